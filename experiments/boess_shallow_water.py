@@ -17,7 +17,8 @@ from experiments import reporting
 from experiments.boess_flow import FIELDS, Flow
 from experiments.reporting import Row
 from lmimor.arrays import Array
-from lmimor.methods.result import NORM_NAMES, rounded_up
+from lmimor.formatting import rounded_up
+from lmimor.reduction.result import NORM_NAMES
 
 ALPHA = 1.1
 # Both orders have room for the few unstable poles, so the standard method is `keep`.

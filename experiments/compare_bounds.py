@@ -18,7 +18,7 @@ from experiments import reference, reporting
 from experiments.reporting import Row
 from lmimor.examples import feedback_loop, sandberg_system
 from lmimor.io.atomic import atomic_write
-from lmimor.systems.interconnection import Model
+from lmimor.models.interconnection import Model
 
 # The first order of each model is the one in the headline table.
 ORDERS = {

@@ -11,7 +11,7 @@ from slycot.exceptions import SlycotError
 
 from lmimor import Interconnection
 from lmimor.arrays import dense
-from lmimor.systems.interconnection import Model
+from lmimor.models.interconnection import Model
 
 DIGITS = 50
 

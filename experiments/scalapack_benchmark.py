@@ -15,7 +15,7 @@ import psutil
 import lmimor
 from experiments import reporting
 from experiments.ranks import missing, mpirun
-from lmimor.systems.implicit import ImplicitModel
+from lmimor.models.implicit import ImplicitModel
 
 
 def model_matrices(order):

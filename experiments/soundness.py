@@ -18,7 +18,7 @@ import scipy.linalg as la
 import lmimor
 from experiments import reference, reporting
 from experiments.reporting import Row
-from lmimor.systems.interconnection import Model
+from lmimor.models.interconnection import Model
 
 PLAIN = ("MIMO", "badly scaled", "lightly damped", "stiff", "non-minimal", "feedthrough")
 FAMILIES = (*PLAIN, "interconnected", "untouched subsystem", "mixed network")

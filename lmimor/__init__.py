@@ -4,6 +4,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from lmimor import _moved  # noqa: F401
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -71,20 +73,20 @@ _HOMES = {
         "UnstableError",
     ),
     "io": ("load", "load_certificate", "save", "verify"),
-    "lmi.certificate": ("Certificate",),
-    "methods.analysis": ("Analysis",),
+    "certificates.gramian": ("Certificate",),
+    "reduction.analysis": ("Analysis",),
     "studies": ("Study", "study"),
-    "methods.comparison": ("Comparison", "compare"),
-    "methods.custom": ("GramianProblem",),
+    "studies.comparison": ("Comparison", "compare"),
+    "methods.lmi.gramian_problem": ("GramianProblem",),
     "methods.dispatch": ("analyze", "reduce"),
-    "methods.result": ("Reduction",),
+    "reduction.result": ("Reduction",),
     "progress": ("on_progress",),
-    "systems.connections": ("feedback", "parallel", "series"),
-    "systems.export": ("to_control", "to_pymor", "to_scipy"),
-    "systems.implicit": ("ImplicitModel",),
-    "systems.interconnection": ("Interconnection", "as_system"),
-    "systems.minimal": ("balanced_realization", "minimal_realization"),
-    "systems.norms": (
+    "models.connections": ("feedback", "parallel", "series"),
+    "models.export": ("to_control", "to_pymor", "to_scipy"),
+    "models.implicit": ("ImplicitModel",),
+    "models.interconnection": ("Interconnection", "as_system"),
+    "models.realizations": ("balanced_realization", "minimal_realization"),
+    "measures.norms": (
         "gramians",
         "h2_norm",
         "hankel_singular_values",
@@ -92,13 +94,14 @@ _HOMES = {
         "is_stable",
         "poles",
     ),
-    "systems.responses": ("frequency_response", "impulse_response", "step_response"),
+    "measures.responses": ("frequency_response", "impulse_response", "step_response"),
     "systems.system": ("System",),
-    "systems.wiring": ("interconnect",),
+    "models.wiring": ("interconnect",),
 }
 
 if TYPE_CHECKING:
     from lmimor import equations, examples, methods, plotting
+    from lmimor.certificates.gramian import Certificate
     from lmimor.errors import (
         CertificateError,
         InfeasibleError,
@@ -110,20 +113,7 @@ if TYPE_CHECKING:
         UnstableError,
     )
     from lmimor.io import load, load_certificate, save, verify
-    from lmimor.lmi.certificate import Certificate
-    from lmimor.methods.analysis import Analysis
-    from lmimor.methods.comparison import Comparison, compare
-    from lmimor.methods.custom import GramianProblem
-    from lmimor.methods.dispatch import analyze, reduce
-    from lmimor.methods.result import Reduction
-    from lmimor.progress import on_progress
-    from lmimor.studies import Study, study
-    from lmimor.systems.connections import feedback, parallel, series
-    from lmimor.systems.export import to_control, to_pymor, to_scipy
-    from lmimor.systems.implicit import ImplicitModel
-    from lmimor.systems.interconnection import Interconnection, as_system
-    from lmimor.systems.minimal import balanced_realization, minimal_realization
-    from lmimor.systems.norms import (
+    from lmimor.measures.norms import (
         gramians,
         h2_norm,
         hankel_singular_values,
@@ -131,9 +121,21 @@ if TYPE_CHECKING:
         is_stable,
         poles,
     )
-    from lmimor.systems.responses import frequency_response, impulse_response, step_response
+    from lmimor.measures.responses import frequency_response, impulse_response, step_response
+    from lmimor.methods.dispatch import analyze, reduce
+    from lmimor.methods.lmi.gramian_problem import GramianProblem
+    from lmimor.models.connections import feedback, parallel, series
+    from lmimor.models.export import to_control, to_pymor, to_scipy
+    from lmimor.models.implicit import ImplicitModel
+    from lmimor.models.interconnection import Interconnection, as_system
+    from lmimor.models.realizations import balanced_realization, minimal_realization
+    from lmimor.models.wiring import interconnect
+    from lmimor.progress import on_progress
+    from lmimor.reduction.analysis import Analysis
+    from lmimor.reduction.result import Reduction
+    from lmimor.studies import Study, study
+    from lmimor.studies.comparison import Comparison, compare
     from lmimor.systems.system import System
-    from lmimor.systems.wiring import interconnect
 else:
 
     def __getattr__(name: str) -> object:

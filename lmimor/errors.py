@@ -1,5 +1,9 @@
 """The package's exceptions and its warning."""
 
+import inspect
+import warnings
+from pathlib import Path
+
 
 class LmimorError(Exception):
     """Base of every error that the package raises on purpose."""
@@ -31,3 +35,11 @@ class ProblemTooLargeError(LmimorError, MemoryError):
 
 class LmimorWarning(UserWarning):
     """The result is weaker than the one asked for."""
+
+
+def warn(message: str) -> None:
+    """Issue an `LmimorWarning` that points to the user's own line."""
+    package, frame, level = Path(__file__).parent, inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LmimorWarning, stacklevel=level)

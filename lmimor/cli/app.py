@@ -7,12 +7,12 @@ import typer
 
 import lmimor
 from lmimor.cli import exits
-from lmimor.cli.compare import compare_command
-from lmimor.cli.examples import examples_command
-from lmimor.cli.info import info_command
-from lmimor.cli.reduce import reduce_command
+from lmimor.cli.commands.compare import compare_command
+from lmimor.cli.commands.examples import examples_command
+from lmimor.cli.commands.info import info_command
+from lmimor.cli.commands.reduce import reduce_command
+from lmimor.cli.commands.verify import verify_command
 from lmimor.cli.terminal import print_problem, printed_warnings
-from lmimor.cli.verify import verify_command
 
 app = typer.Typer(
     epilog=exits.HELP,

@@ -8,14 +8,14 @@ import scipy.linalg as la
 
 from lmimor.arrays import Array
 from lmimor.errors import LmimorError, UnstableError
+from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
+from lmimor.measures.norms import is_stable
+from lmimor.measures.peak import peak_gain
+from lmimor.models.interconnection import Model, as_system
+from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
-from lmimor.systems.interconnection import Model, as_system
-from lmimor.systems.lowrank import LowRankModel, dense_is_affordable, suits_low_rank
-from lmimor.systems.norms import is_stable
-from lmimor.systems.partition import Partitioned
-from lmimor.systems.peak import peak_gain
 from lmimor.systems.splitting import split_at_boundary
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel

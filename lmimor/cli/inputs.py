@@ -12,10 +12,10 @@ from lmimor.errors import InputError
 from lmimor.io.files import CONTINUOUS_ASSUMED, read_model, source_files, with_sample_time
 from lmimor.io.mapped import mapped_files, read_mapped
 from lmimor.io.variables import Reading
-from lmimor.systems.implicit import ImplicitModel
-from lmimor.systems.interconnection import Model, as_system
+from lmimor.models.implicit import ImplicitModel
+from lmimor.models.interconnection import Model, as_system
 from lmimor.systems.system import time_domain
-from lmimor.systems.validation import sample_time
+from lmimor.validation import sample_time
 
 EXAMPLE = "example:"
 

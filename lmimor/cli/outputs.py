@@ -12,7 +12,7 @@ from lmimor.cli.process import tidy_on_interrupt
 from lmimor.errors import InputError
 from lmimor.io.atomic import atomic_write, require_writable
 from lmimor.io.files import as_path, require_certificate_path, require_savable, target_files
-from lmimor.systems.interconnection import Interconnection, Model
+from lmimor.models.interconnection import Interconnection, Model
 from lmimor.systems.system import System
 
 if TYPE_CHECKING:

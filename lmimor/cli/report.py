@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from html import escape
 
 import lmimor
-from lmimor.systems.interconnection import Interconnection, Model, as_system
+from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.systems.system import label
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -25,7 +25,7 @@ def print_lines(lines: Iterable[tuple[str, str]]) -> None:
 
 
 def print_table(table: Iterable[list[str]]) -> None:
-    from lmimor.methods.comparison import aligned
+    from lmimor.formatting import aligned
 
     print(aligned([printable(cell) for cell in cells] for cells in table), flush=True)
 

@@ -7,8 +7,8 @@ from lmimor.examples.fractional import fractional_diffusion
 from lmimor.examples.networks import lqg_loop, mass_spring_chain, thermal_network
 from lmimor.examples.sandberg import feedback_loop, sandberg_system
 from lmimor.examples.scalable import convection_diffusion, heat_2d, penzl, rlc_ladder
-from lmimor.systems.interconnection import Model
-from lmimor.systems.validation import choice
+from lmimor.models.interconnection import Model
+from lmimor.validation import choice
 
 __all__ = [
     "by_name",

@@ -4,10 +4,9 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.errors import InputError
-from lmimor.examples.parameters import whole_number
+from lmimor.models.implicit import ImplicitModel
 from lmimor.resources import require_memory
-from lmimor.systems.implicit import ImplicitModel
-from lmimor.systems.validation import positive_number
+from lmimor.validation import positive_number, whole_number
 
 
 def fractional_diffusion(order: int = 512, exponent: float = 1.5) -> ImplicitModel:
@@ -18,7 +17,7 @@ def fractional_diffusion(order: int = 512, exponent: float = 1.5) -> ImplicitMod
     is not symmetric, and is stable because its diagonal dominates. The input heats [0.1, 0.4] with
     unit total power, and the output is the mean temperature of [0.5, 0.9].
     """
-    order = whole_number("order", order)
+    order = whole_number("order", order, least=1)
     if not 1 < positive_number("exponent", exponent) < 2:
         raise InputError(f"exponent is {exponent!r}. Give a number between 1 and 2, such as 1.5.")
     require_memory(200.0 * order, f"An example of {order:,} states", "Make it smaller.")

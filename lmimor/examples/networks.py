@@ -5,12 +5,11 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from lmimor.arrays import Array
-from lmimor.examples.parameters import whole_number
+from lmimor.models.connections import feedback
+from lmimor.models.interconnection import Interconnection
 from lmimor.resources import require_memory
-from lmimor.systems.connections import feedback
-from lmimor.systems.interconnection import Interconnection
 from lmimor.systems.system import System
-from lmimor.systems.validation import positive_number
+from lmimor.validation import positive_number, whole_number
 
 # What a subsystem takes beside its A: Python objects, small arrays and its share of the wiring.
 _SUBSYSTEM_BYTES = 3000
@@ -28,7 +27,10 @@ def mass_spring_chain(segments: int = 4, masses: int = 4, coupling: float = 0.2)
         masses: The masses in each segment. Its states are their positions, then their velocities.
         coupling: The stiffness of the springs between segments.
     """
-    segments, masses = whole_number("segments", segments), whole_number("masses", masses)
+    segments, masses = (
+        whole_number("segments", segments, least=1),
+        whole_number("masses", masses, least=1),
+    )
     coupling = positive_number("coupling", coupling)
     _require_room(segments, 2 * masses)
     segment = _segment(masses, damping=0.5)
@@ -57,8 +59,11 @@ def thermal_network(
         layers: The layers of each wall.
         coupling: The conductance between the air of neighbouring rooms.
     """
-    rows, columns = whole_number("rows", rows), whole_number("columns", columns)
-    layers, coupling = whole_number("layers", layers), positive_number("coupling", coupling)
+    rows, columns = whole_number("rows", rows, least=1), whole_number("columns", columns, least=1)
+    layers, coupling = (
+        whole_number("layers", layers, least=1),
+        positive_number("coupling", coupling),
+    )
     _require_room(rows * columns, layers + 1)
     conductance = 2 * _row_laplacian(layers + 1).toarray()
     conductance[0, 0] += 1
@@ -79,7 +84,7 @@ def lqg_loop(masses: int = 6, control_weight: float = 0.1) -> Interconnection:
     mean of y² + control_weight · u² when w and the sensor's noise are white and of unit intensity.
     The loop maps w to y.
     """
-    masses = whole_number("masses", masses)
+    masses = whole_number("masses", masses, least=1)
     weight = positive_number("control_weight", control_weight)
     # A Riccati equation's pencil and its Schur vectors take as much room as this many plants.
     _require_room(10, 2 * masses)

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.errors import InputError
-from lmimor.examples.parameters import whole_number
+from lmimor.models.interconnection import Interconnection
 from lmimor.resources import require_memory
-from lmimor.systems.interconnection import Interconnection
 from lmimor.systems.realization import project
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
+from lmimor.validation import whole_number
 
 # Angle, radius and weight of each pair of the plant's poles.
 _RESONANCES = (
@@ -50,7 +50,7 @@ def sandberg_system(order: int = 10, seed: int = 0) -> System:
     The entries of A, B and C are uniform on [0, 1]. Then A is scaled to spectral radius 0.99, and
     B and C by one factor to G(1) = 1000.
     """
-    order, seed = whole_number("order", order), whole_number("seed", seed, least=0)
+    order, seed = whole_number("order", order, least=1), whole_number("seed", seed)
     require_memory(32.0 * order**2, f"A model of {order:,} states", "Lower the order.")
     rng = np.random.default_rng(seed)
     A, B, C = rng.random((order, order)), rng.random(order), rng.random(order)

@@ -7,10 +7,9 @@ import scipy.sparse as sp
 
 from lmimor.arrays import Array, Matrix
 from lmimor.errors import InputError
-from lmimor.examples.parameters import whole_number
 from lmimor.resources import require_memory
 from lmimor.systems.system import System
-from lmimor.systems.validation import positive_number
+from lmimor.validation import positive_number, whole_number
 
 # The peak while A and E, of up to nine entries a row, are assembled and copied.
 _STATE_BYTES = 1000.0
@@ -23,7 +22,7 @@ def heat_2d(side: int = 20) -> System:
     stiffness matrix, both symmetric and positive definite. The input heats the square [0.1, 0.4]²
     with unit total power, and the output is the mean temperature of [0.5, 0.9]².
     """
-    side = whole_number("side", side)
+    side = whole_number("side", side, least=1)
     _require_room(side**2)
     h = 1 / (side + 1)
     mass, stiffness = _stencil(side, 1, 4, 1) * (h / 6), _stencil(side, -1, 2, -1) / h
@@ -38,7 +37,7 @@ def convection_diffusion(side: int = 20, velocity: float = 10.0) -> System:
     States, edge, input and output are those of `heat_2d`, so a positive velocity carries the heat
     from the input to the output. A is not symmetric, and is stable on every grid. There is no E.
     """
-    side = whole_number("side", side)
+    side = whole_number("side", side, least=1)
     if not isinstance(velocity, Real) or not np.isfinite(float(velocity)):
         raise InputError(f"velocity is {velocity!r}. Give a finite number, such as 10.")
     _require_room(side**2)
@@ -62,7 +61,7 @@ def rlc_ladder(
     capacitances and inductances. The input is the current into the first node, through one more
     resistance, and the output is the voltage there. So D > 0, A + A' < 0 and C = B'.
     """
-    count = whole_number("sections", sections)
+    count = whole_number("sections", sections, least=1)
     r, g = positive_number("resistance", resistance), positive_number("conductance", conductance)
     stores = positive_number("capacitance", capacitance), positive_number("inductance", inductance)
     _require_room(2 * count)

@@ -7,12 +7,13 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lmimor.arrays import Array, Matrix, is_sparse
+from lmimor.certificates.base import as_failed_check
+from lmimor.certificates.gramian import PARTS, Certificate
+from lmimor.certificates.proof import Gramians, Proof, Statement
 from lmimor.errors import CertificateError, InputError
 from lmimor.io.encoding import decode_matrix, decode_model, encode_matrix, encode_model, entry
 from lmimor.io.npz import CERTIFICATE_KEY, Archive, require_version
-from lmimor.lmi.certificate import PARTS, Certificate, as_failed_check
-from lmimor.lmi.proof import Gramians, Proof, Statement
-from lmimor.systems.partition import Partitioned
+from lmimor.models.partition import Partitioned
 
 VERSION = 1
 DIGEST_KEY = "sha256"

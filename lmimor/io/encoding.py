@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from lmimor.arrays import Array, Matrix
 from lmimor.errors import InputError
-from lmimor.systems.interconnection import Interconnection, Model
+from lmimor.models.interconnection import Interconnection, Model
 from lmimor.systems.system import System
 
 _WIRING = ("coupling", "inputs", "outputs")

@@ -9,15 +9,17 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from lmimor.arrays import EPS
+from lmimor.certificates.gramian import Certificate
 from lmimor.errors import CertificateError, InputError, LmimorWarning, ProblemTooLargeError
-from lmimor.io import certificates, descriptions, matlab, matrix_sets, npz
+from lmimor.io import certificates, npz
 from lmimor.io.atomic import atomic_write, require_writable
 from lmimor.io.encoding import encode_model
+from lmimor.io.matlab import files as matlab
+from lmimor.io.text import descriptions, matrix_sets
 from lmimor.io.variables import Reading
-from lmimor.lmi.certificate import Certificate
-from lmimor.methods.result import Reduction
-from lmimor.systems.interconnection import Interconnection, Model, as_model, as_system
-from lmimor.systems.validation import sample_time
+from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
+from lmimor.reduction.result import Reduction
+from lmimor.validation import sample_time
 
 CONTINUOUS_ASSUMED = "No sample time is stored: continuous time is assumed."
 _WHO_HAS_ONE = "Only results of the methods 'extended' and 'generalized' have a certificate."

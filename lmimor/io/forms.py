@@ -10,7 +10,7 @@ from lmimor.arrays import Matrix, block_diagonal, dense, identity_like, is_spars
 from lmimor.errors import InputError
 from lmimor.resources import require_memory
 from lmimor.systems.system import System
-from lmimor.systems.validation import real_matrix, shaped
+from lmimor.validation import real_matrix, shaped
 
 
 def stored_matrix(name: str, value: Any) -> Matrix:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmimor.errors import InputError
-from lmimor.systems.implicit import ImplicitModel
+from lmimor.models.implicit import ImplicitModel
 
 _MATRICES = ("A", "B", "C", "D", "E")
 

@@ -12,8 +12,8 @@ from lmimor.arrays import Array
 from lmimor.errors import InputError, LmimorError
 from lmimor.io.encoding import decode_integer, decode_model, encode_model
 from lmimor.io.variables import Reading, model_from_variables
+from lmimor.models.interconnection import Model
 from lmimor.resources import require_memory
-from lmimor.systems.interconnection import Model
 
 VERSION_KEY = "lmimor_format"
 VERSION = 1

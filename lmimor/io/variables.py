@@ -21,9 +21,9 @@ from lmimor.io.selection import (
     select,
     several,
 )
-from lmimor.systems.interconnection import Model
+from lmimor.models.interconnection import Model
 from lmimor.systems.system import System
-from lmimor.systems.validation import sample_time
+from lmimor.validation import sample_time
 
 SAMPLE_TIME_NAMES = ("dt", "Ts")
 

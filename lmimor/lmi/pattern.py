@@ -42,10 +42,6 @@ class Pattern:
         """The number of parameters."""
         return len(self.rows) + (self.tied is not None)
 
-    @property
-    def is_full(self) -> bool:
-        return len(self.rows) == self.size * (self.size + 1) // 2
-
     def matrix(self, x: Array, *, sparse: bool = False) -> Matrix:
         free = x[: len(self.rows)]
         if sparse:

@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from lmimor.arrays import Array, slices
 from lmimor.lmi.pattern import Pattern
 from lmimor.lmi.solvers import ProgramSize
 from lmimor.lmi.solvers.chordal import clique_tree
-from lmimor.systems.partition import Partitioned
 
 Links = tuple[tuple[int, int], ...]
 
@@ -69,26 +67,6 @@ class Structure:
         cliques = clique_tree(len(self.blocks), self.links).cliques
         cones = tuple(halves * sum(self.blocks[node] for node in clique) for clique in cliques)
         return ProgramSize(order, unknowns, cones)
-
-
-def coupling_graph(model: Partitioned, kind: str) -> Links:
-    """The pairs of blocks that the inequalities couple: through A, or a shared input or output.
-
-    The products of A with itself reach the neighbours' neighbours, except in the extended
-    inequality in discrete time, which has none.
-    """
-    A, B, C = (sp.csr_array(matrix != 0).astype(float) for matrix in model.matrices(sparse=True))
-    count = len(model.blocks)
-    owners = np.repeat(np.arange(count), model.blocks)
-    member = sp.csr_array(
-        (np.ones(model.order), (owners, np.arange(model.order))), (count, model.order)
-    )
-    A, B, C = member @ A @ member.T, member @ B, C @ member.T
-    graph = A + A.T + B @ B.T + C.T @ C
-    if kind == "generalized" or not model.model.is_discrete:
-        graph = graph + A @ A.T + A.T @ A
-    pairs = sp.coo_array(sp.triu(graph, 1))
-    return tuple(zip(pairs.row.tolist(), pairs.col.tolist(), strict=True))
 
 
 def _triangle(size: int) -> int:

@@ -1,16 +1,18 @@
 """Each reduction method as a function with typed keyword arguments."""
 
-from lmimor.methods.classical import balanced, singular_perturbation, subsystem
-from lmimor.methods.closed_loop import hinf, lqg
-from lmimor.methods.cross import cross_gramian
-from lmimor.methods.dissipative import bounded_real, positive_real
-from lmimor.methods.dominant import dominant_poles
-from lmimor.methods.glover import hankel
-from lmimor.methods.h2_optimal import irka
-from lmimor.methods.modes import modal
-from lmimor.methods.pade import krylov
-from lmimor.methods.relative import stochastic
-from lmimor.methods.sandberg import extended, generalized
+from lmimor.methods.balancing.balanced import balanced, singular_perturbation
+from lmimor.methods.balancing.cross_gramian import cross_gramian
+from lmimor.methods.balancing.hankel import hankel
+from lmimor.methods.balancing.subsystem import subsystem
+from lmimor.methods.interpolation.irka import irka
+from lmimor.methods.interpolation.krylov import krylov
+from lmimor.methods.lmi.extended import extended, generalized
+from lmimor.methods.poles.dominant_poles import dominant_poles
+from lmimor.methods.poles.modal import modal
+from lmimor.methods.riccati.bounded_real import bounded_real
+from lmimor.methods.riccati.lqg import hinf, lqg
+from lmimor.methods.riccati.positive_real import positive_real
+from lmimor.methods.riccati.stochastic import stochastic
 
 __all__ = [
     "balanced",

@@ -1,27 +1,25 @@
 """The default method: extended balanced truncation, and a classical method where that fails."""
 
-import inspect
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from lmimor.arrays import Array
 from lmimor.errors import (
     CertificateError,
     InfeasibleError,
-    LmimorWarning,
     ProblemTooLargeError,
     SolverError,
+    warn,
 )
-from lmimor.methods.analysis import Analysis
-from lmimor.methods.classical import BalancedAnalysis, SubsystemAnalysis
+from lmimor.methods.balancing.balanced import BalancedAnalysis
+from lmimor.methods.balancing.subsystem import SubsystemAnalysis
+from lmimor.methods.lmi.extended import EXTENDED, analyze_with_lmis
 from lmimor.methods.method import Method
-from lmimor.methods.orders import Orders, Request
-from lmimor.methods.result import Reduction
-from lmimor.methods.sandberg import EXTENDED, analyze_with_lmis
-from lmimor.methods.source import Source
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.orders import Orders, Request
+from lmimor.reduction.result import Reduction
+from lmimor.reduction.source import Source
 
 # Operations per solver iteration above which `auto` does not wait: about 85 states in one LMI.
 MOST_WORK = 1.4e11
@@ -61,16 +59,8 @@ class AutoAnalysis(Analysis):
         analysis = SubsystemAnalysis(source) if structured else BalancedAnalysis(source)
         cost = "gives no bound" if structured else "has a looser bound"
         note = f"Used method={analysis.method!r}, which {cost}, in place of 'extended'. {error}"
-        warnings.warn(note, LmimorWarning, stacklevel=_frames_inside_package())
+        warn(note)
         return analysis, note
-
-
-def _frames_inside_package() -> int:
-    """The `stacklevel` at which a warning points to the user's own line."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 AUTO = Method("auto", AutoAnalysis, keeps_structure=True, options_of=EXTENDED)

@@ -3,34 +3,46 @@
 from typing import Any
 
 from lmimor.errors import InputError
-from lmimor.methods.analysis import Analysis
 from lmimor.methods.auto import AUTO
-from lmimor.methods.classical import METHODS as CLASSICAL
-from lmimor.methods.cross import METHODS as CROSS_GRAMIAN
-from lmimor.methods.dominant import METHODS as DOMINANT
-from lmimor.methods.engines import reduce_with_engine
-from lmimor.methods.glover import METHODS as HANKEL
-from lmimor.methods.interpolation import METHODS as INTERPOLATION
-from lmimor.methods.method import Method
-from lmimor.methods.modes import METHODS as MODAL
-from lmimor.methods.orders import Order
-from lmimor.methods.result import Reduction
-from lmimor.methods.riccati import METHODS as RICCATI
-from lmimor.methods.sandberg import EXTENDED, GENERALIZED
-from lmimor.systems.implicit import ImplicitModel
-from lmimor.systems.validation import choice
+from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
+from lmimor.methods.balancing.cross_gramian import CROSS_GRAMIAN
+from lmimor.methods.balancing.hankel import HANKEL
+from lmimor.methods.balancing.subsystem import SUBSYSTEM
+from lmimor.methods.engines.choice import reduce_with_engine
+from lmimor.methods.interpolation.irka import IRKA
+from lmimor.methods.interpolation.krylov import KRYLOV
+from lmimor.methods.lmi.extended import EXTENDED, GENERALIZED
+from lmimor.methods.poles.dominant_poles import DOMINANT_POLES
+from lmimor.methods.poles.modal import MODAL
+from lmimor.methods.riccati.bounded_real import BOUNDED_REAL
+from lmimor.methods.riccati.lqg import HINF, LQG
+from lmimor.methods.riccati.positive_real import POSITIVE_REAL
+from lmimor.methods.riccati.stochastic import STOCHASTIC
+from lmimor.models.implicit import ImplicitModel
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.orders import Order
+from lmimor.reduction.result import Reduction
+from lmimor.validation import choice
 
-_ALL: tuple[Method, ...] = (
+_ALL = (
     AUTO,
     EXTENDED,
     GENERALIZED,
-    *CLASSICAL,
-    *HANKEL,
-    *RICCATI,
-    *CROSS_GRAMIAN,
-    *MODAL,
+    SUBSYSTEM,
+    BALANCED,
+    SINGULAR_PERTURBATION,
+    HANKEL,
+    STOCHASTIC,
+    LQG,
+    HINF,
+    POSITIVE_REAL,
+    BOUNDED_REAL,
+    CROSS_GRAMIAN,
+    MODAL,
+    DOMINANT_POLES,
+    KRYLOV,
+    IRKA,
 )
-_ALL += (*DOMINANT, *INTERPOLATION)
 METHODS = {method.name: method for method in _ALL}
 
 

@@ -3,21 +3,24 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypedDict
 
 from lmimor.errors import InputError, UnstableError
-from lmimor.methods.analysis import Analysis
-from lmimor.methods.large import LowRankAnalysis, LowRankFailure, note_for_dense_route
-from lmimor.methods.orders import Order, Request
-from lmimor.methods.proper import ProperAnalysis, without_algebraic_part
-from lmimor.methods.result import Reduction
-from lmimor.methods.source import Source
-from lmimor.methods.unstable.treatment import OPTIONS, Outcome, Treatment
-from lmimor.methods.weights import with_weights
-from lmimor.methods.wrapping import Builder
+from lmimor.measures.norms import is_stable
+from lmimor.measures.weights import Weights
+from lmimor.methods.balancing.enns import EnnsAnalysis
+from lmimor.models.partition import Partitioned
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.orders import Order, Request
+from lmimor.reduction.result import Reduction
+from lmimor.reduction.source import Source
+from lmimor.reduction.unstable.treatment import OPTIONS, Outcome, Treatment
+from lmimor.reduction.wrappers.base import Builder
+from lmimor.reduction.wrappers.cascade import CascadeAnalysis
+from lmimor.reduction.wrappers.low_rank import LowRankAnalysis, LowRankFailure, note_for_dense_route
+from lmimor.reduction.wrappers.proper import ProperAnalysis, without_algebraic_part
 from lmimor.resources import blas_threads
-from lmimor.systems.norms import is_stable
-from lmimor.systems.partition import Partitioned
 
 
 class CommonOptions(TypedDict, total=False):
@@ -174,3 +177,34 @@ def _option_on_states(options: Mapping[str, Any]) -> str | None:
 def _with_values(analysis: Analysis) -> Analysis:
     analysis._values()  # so that an unusable model is refused now
     return analysis
+
+
+def with_weights(
+    method: str,
+    build: Callable[..., Analysis],
+    options: Mapping[str, Any],
+    input_weight: Any,
+    output_weight: Any,
+) -> Builder:
+    """The method with its options, approximating in ‖Wo (G - Gr) Wi‖∞ if a weight is given."""
+    unweighted = partial(build, **options)
+    if input_weight is None and output_weight is None:
+        return unweighted
+    if method not in _WEIGHTED:
+        given = "output_weight" if input_weight is None else "input_weight"
+        raise InputError(
+            f"method={method!r} takes no {given}. The methods with weights are: "
+            f"{', '.join(_WEIGHTED)}."
+        )
+
+    def weighted(source: Source) -> Analysis:
+        weights = Weights.of(source.model.model, input_weight, output_weight)
+        return _WEIGHTED[method](source, weights, unweighted)
+
+    return weighted
+
+
+_WEIGHTED: dict[str, Callable[[Source, Weights, Builder], Analysis]] = {
+    **dict.fromkeys(["auto", "extended", "generalized"], CascadeAnalysis),
+    **dict.fromkeys(["balanced", "singular-perturbation"], EnnsAnalysis),
+}

@@ -6,15 +6,15 @@ from typing import Annotated, TypeAlias
 import numpy as np
 
 from lmimor.arrays import EPS, Array
-from lmimor.methods.analysis import Analysis, BadCutError
-from lmimor.methods.orders import Orders
-from lmimor.methods.result import Reduction
-from lmimor.methods.source import Source
+from lmimor.measures.norms import is_stable
+from lmimor.models.partition import Partitioned
+from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.orders import Orders
+from lmimor.reduction.result import Reduction
+from lmimor.reduction.source import Source
 from lmimor.systems.balancing import Balancing, merge_close
-from lmimor.systems.norms import is_stable
-from lmimor.systems.partition import Basis, Partitioned
-from lmimor.systems.realization import state_scales
-from lmimor.systems.validation import one_of
+from lmimor.systems.realization import Basis, state_scales
+from lmimor.validation import one_of
 
 # Singular values this close, relatively, are one repeated value.
 EQUAL = 1e-12

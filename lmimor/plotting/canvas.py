@@ -6,7 +6,7 @@ from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 from lmimor.errors import InputError
-from lmimor.methods.result import Reduction
+from lmimor.reduction.result import Reduction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,10 +9,6 @@ import numpy as np
 
 from lmimor.arrays import EPS, Array
 from lmimor.errors import CertificateError, InfeasibleError, InputError, SolverError
-from lmimor.methods.analysis import Analysis
-from lmimor.methods.orders import Order
-from lmimor.methods.result import NORM_NAMES, Reduction
-from lmimor.methods.source import Source
 from lmimor.plotting.canvas import (
     FULL,
     axes,
@@ -23,6 +19,10 @@ from lmimor.plotting.canvas import (
     remark,
     whole_ticks,
 )
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.orders import Order
+from lmimor.reduction.result import NORM_NAMES, Reduction
+from lmimor.reduction.source import Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from lmimor.errors import InputError
-from lmimor.methods.result import Reduction
 from lmimor.plotting.canvas import axes, literal, notice
 from lmimor.plotting.dynamics import draw_gains, draw_poles, draw_steps
 from lmimor.plotting.orders import values, with_ordinary_values
 from lmimor.plotting.subject import checked_channel, subjects
+from lmimor.reduction.result import Reduction
 from lmimor.systems.operators import ANY_PENCIL
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from lmimor.arrays import Array, dense, is_sparse, largest_entry
 from lmimor.equations.sparse.pencil import SingularPencilError, SparsePencil
 from lmimor.errors import InputError
-from lmimor.methods.result import Reduction
+from lmimor.measures.responses import step_response
+from lmimor.models.interconnection import as_system
 from lmimor.plotting.canvas import literal, method_name
+from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
-from lmimor.systems.interconnection import as_system
 from lmimor.systems.operators import is_large
-from lmimor.systems.responses import step_response
 from lmimor.systems.system import System, common_sample_time
 from lmimor.systems.triangular import TriangularModel
 

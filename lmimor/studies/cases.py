@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 
 from lmimor.errors import InfeasibleError, InputError, LmimorError, LmimorWarning
 from lmimor.methods.dispatch import reduce
-from lmimor.methods.result import Reduction
+from lmimor.models.interconnection import Model, as_model
+from lmimor.reduction.result import Reduction
 from lmimor.studies.fingerprint import fingerprint
 from lmimor.studies.table import Row
-from lmimor.systems.interconnection import Model, as_model
 
 Measure = Callable[[Model, Reduction], Mapping[str, Any]]
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmimor.arrays import is_sparse
-from lmimor.systems.interconnection import Interconnection
+from lmimor.models.interconnection import Interconnection
 from lmimor.systems.system import System
 
 

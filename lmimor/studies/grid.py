@@ -11,10 +11,10 @@ import numpy as np
 from lmimor.errors import InputError
 from lmimor.methods.dispatch import METHODS
 from lmimor.methods.method import StructureOptions
+from lmimor.models.interconnection import as_model
 from lmimor.studies.cases import COLUMNS, Case, Measure, plain
 from lmimor.studies.table import Row
-from lmimor.systems.interconnection import as_model
-from lmimor.systems.validation import choice
+from lmimor.validation import choice
 
 _TAKEN = ("model", "method", "order", "tol", "error", *COLUMNS)
 _FOR_EVERY_METHOD = {"method", *StructureOptions.__optional_keys__}

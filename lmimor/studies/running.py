@@ -9,15 +9,15 @@ from typing import Any
 
 from lmimor import __version__
 from lmimor.errors import InputError
-from lmimor.methods.orders import Order
-from lmimor.methods.result import Reduction
+from lmimor.models.interconnection import Model
 from lmimor.progress import report
+from lmimor.reduction.orders import Order
+from lmimor.reduction.result import Reduction
 from lmimor.studies import grid
 from lmimor.studies.cases import COLUMNS, Case, Measure, Outcome, explained, plain, same_conditions
 from lmimor.studies.fingerprint import fingerprint
 from lmimor.studies.journal import Journal
 from lmimor.studies.table import Row, Study
-from lmimor.systems.interconnection import Model
 
 # A failure may be one of memory or of a worker, so it is tried again.
 _FINAL = ("ok", "infeasible")

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from lmimor.formatting import aligned, html_table, rounded_up
 from lmimor.io.atomic import atomic_write
-from lmimor.methods.comparison import aligned
-from lmimor.methods.result import rounded_up
-from lmimor.tables import html_table
 
 Row = dict[str, Any]
 

@@ -9,7 +9,7 @@ import scipy.linalg as la
 from lmimor.arrays import EPS, Array, slices
 from lmimor.equations.iterations import IteratedFactors
 from lmimor.equations.schur import STRUCTURED_ORDER
-from lmimor.systems.partition import Basis
+from lmimor.systems.realization import Basis
 from lmimor.systems.triangular import TriangularModel
 
 

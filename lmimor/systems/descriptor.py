@@ -15,7 +15,7 @@ from lmimor.resources import blas_threads
 from lmimor.systems.operators import ANY_PENCIL, is_invertible, is_large, operator_model
 from lmimor.systems.realization import factor_regular
 from lmimor.systems.system import System
-from lmimor.systems.validation import counted
+from lmimor.validation import counted
 
 # A term in s is rounding noise if a relative change of the data by this much can cancel it.
 _NOISE = 1e-12

@@ -1,17 +1,11 @@
 """Balanced and minimal realizations."""
 
-from numbers import Real
-from typing import Any
-
 import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
-from lmimor.errors import InputError
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import Balancing, balance_blocks
-from lmimor.systems.interconnection import as_system
-from lmimor.systems.norms import is_stable
 from lmimor.systems.realization import project, standard_form
 from lmimor.systems.splitting import split_poles
 from lmimor.systems.system import System
@@ -21,31 +15,17 @@ from lmimor.systems.triangular import TriangularModel
 _MARGIN = 1e-6
 
 
-def balanced_realization(model: Any) -> System:
-    """The same transfer function in states whose two Gramians are diag(Hankel singular values).
-
-    Assumes: a stable model. States whose values are lost in rounding cannot be balanced and are
-    left out, so the result is minimal.
-    Reference: the square-root method of Tombs and Postlethwaite (1987).
-    """
-    system = standard_form(as_system(model))
+def balanced_form(system: System) -> System:
+    """See `lmimor.balanced_realization`."""
+    system = standard_form(system)
     with blas_threads(system.order):
         form = TriangularModel(system)
         form.require_stable(remedy="Only a stable model can be balanced; see minimal_realization.")
         return _balanced(system, form, 0.0)
 
 
-def minimal_realization(model: Any, tol: float = 1e-12) -> System:
-    """The model without its uncontrollable and unobservable states. It may be unstable.
-
-    The stable part loses the states whose Hankel singular values are at most `tol` times its
-    largest, or are rounding noise. The part on and beyond the stability boundary goes through an
-    orthogonal staircase, in which a coupling below `tol` times the size of its matrix is zero.
-    A model that loses no state is returned as it is.
-    """
-    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 <= float(tol) < 1:
-        raise InputError(f"tol is {tol!r}. It is relative: give a number from 0 to below 1.")
-    given = as_system(model)
+def minimal_form(given: System, tol: float = 1e-12) -> System:
+    """See `lmimor.minimal_realization`."""
     system = standard_form(given)
     with blas_threads(system.order):
         form = TriangularModel(system)
@@ -59,7 +39,7 @@ def resolved_order(system: System, balancing: Balancing, threshold: float = 0.0)
     States just above the rounding noise can have poles anywhere.
     """
     count = balancing.count_above(threshold)
-    while count and not is_stable(project(system, *balancing.basis(count))):
+    while count and not TriangularModel(project(system, *balancing.basis(count))).is_stable:
         count = balancing.count_above(2 * balancing.values[count - 1])
     return count
 

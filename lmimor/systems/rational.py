@@ -6,9 +6,9 @@ import numpy as np
 
 from lmimor.arrays import Array, block_diagonal, dense
 from lmimor.errors import InputError
-from lmimor.systems.minimal import minimal_realization
+from lmimor.systems.minimal import minimal_form
 from lmimor.systems.system import System
-from lmimor.systems.validation import real_matrix
+from lmimor.validation import real_matrix
 
 Polynomials = Sequence[Sequence[Array]]
 
@@ -31,7 +31,7 @@ def realize(numerators: Polynomials, denominators: Polynomials, dt: float) -> Sy
     gains = np.array([[_typical_gain(entry) for entry in row] for row in entries])
     left = _power_of_two(gains.max(axis=1, keepdims=True))
     right = _power_of_two((gains / left).max(axis=0))
-    minimal = minimal_realization(System(A, B / right, C / left, dt=dt))
+    minimal = minimal_form(System(A, B / right, C / left, dt=dt))
     return System(minimal.A, minimal.B * right, left * minimal.C, D, dt=dt)
 
 

@@ -1,5 +1,7 @@
 """Changes of realization that leave the transfer function as it is."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg as la
 
@@ -122,3 +124,13 @@ def well_scaled(system: System) -> System:
 def project(system: System, left: Array, right: Array) -> System:
     """The standard-form model in the states z = left' x, where x ≈ right z."""
     return system.replace(A=left.T @ (system.A @ right), B=left.T @ system.B, C=system.C @ right)
+
+
+class Basis(NamedTuple):
+    """New states z = left' x of one block, with x ≈ right z."""
+
+    left: Array
+    right: Array
+
+    def then(self, other: "Basis") -> "Basis":
+        return Basis(self.left @ other.left, self.right @ other.right)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from lmimor.arrays import Array, Matrix, block_diagonal, dense, identity_like, is_sparse, read_only
 from lmimor.errors import InputError
-from lmimor.systems.validation import counted, real_matrix, sample_time, shaped, signal_names
+from lmimor.validation import counted, real_matrix, sample_time, shaped, signal_names
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

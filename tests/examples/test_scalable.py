@@ -4,7 +4,7 @@ import scipy.linalg as la
 
 import lmimor
 from lmimor import examples
-from lmimor.systems.responses import frequency_response
+from lmimor.measures.responses import frequency_response
 from tests.support import transfer
 
 

@@ -8,8 +8,8 @@ import pytest
 
 import lmimor
 from lmimor.arrays import is_sparse
+from lmimor.certificates.base import as_failed_check
 from lmimor.io.certificates import DIGEST_KEY, decode, digest, encode
-from lmimor.lmi.certificate import as_failed_check
 from tests.io.certified import CASES, certified
 from tests.support import diagonal, slycot_error, stable
 

@@ -8,7 +8,7 @@ import lmimor
 from lmimor.arrays import dense, is_sparse
 from lmimor.io import load
 from lmimor.io.files import CONTINUOUS_ASSUMED, read_model
-from lmimor.io.matlab import open_workspace
+from lmimor.io.matlab.files import open_workspace
 
 
 def assert_matrices(model, stored, names="ABC"):

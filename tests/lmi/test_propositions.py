@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmimor
-from lmimor.lmi.proof import Gramians, Proof, Statement
-from lmimor.systems.partition import Basis, Partitioned
+from lmimor.certificates.proof import Gramians, Proof, Statement
+from lmimor.models.partition import Partitioned
+from lmimor.systems.realization import Basis
 from tests.support import random_system, seeds, slycot_error, stable, transfer, transformed
 
 ORDER, STEPS = 6, 30

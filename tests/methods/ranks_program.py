@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import lmimor
-from lmimor.systems.implicit import ImplicitModel
+from lmimor.models.implicit import ImplicitModel
 
 METHODS = ("balanced", "singular-perturbation", "hankel")
 
@@ -36,9 +36,9 @@ def attempt(model, order=4, **options):
 
 
 def operations(comm):
-    from lmimor.equations.scalapack import BlockCyclic
-    from lmimor.equations.scalapack_grid import open_grid
-    from lmimor.equations.scalapack_operand import lead
+    from lmimor.equations.scalapack.grid import open_grid
+    from lmimor.equations.scalapack.matrix import BlockCyclic
+    from lmimor.equations.scalapack.operand import lead
 
     matrix, identity = plant(23, mass=True).A, np.eye(23)
 

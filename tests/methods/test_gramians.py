@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import lmimor
-from lmimor.methods.source import Source
-from lmimor.systems.partition import Partitioned
+from lmimor.models.partition import Partitioned
+from lmimor.reduction.source import Source
 from tests.support import assert_certified, diagonal, random_system, seeds, transformed
 
 

@@ -14,7 +14,7 @@ import lmimor
 from lmimor import analyze, reduce
 from lmimor.methods import auto
 from lmimor.methods.dispatch import METHODS
-from lmimor.methods.source import Source
+from lmimor.reduction.source import Source
 from tests.methods.cases import ALL, LMI, chain, check, each, weak_loop
 from tests.support import diagonal, random_system, transfer, transformed
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmimor
+from lmimor.measures.responses import impulse_response, step_response
 from lmimor.systems.descriptor import proper_form
-from lmimor.systems.responses import impulse_response, step_response
 from tests.support import diagonal, random_system, seeds, transfer
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from lmimor.errors import InputError
 from lmimor.lmi.program import Program, Solution, SolverSettings
+from lmimor.lmi.solvers.cvxpy_backend import require_installed, solve_with_cvxpy
 from lmimor.lmi.solvers.native import native_memory, solve_native
-from lmimor.lmi.solvers.reference import require_installed, solve_with_cvxpy
 from lmimor.resources import fits_in_memory, require_memory
-from lmimor.systems.validation import positive_number
+from lmimor.validation import positive_number
 
 _OWN_NAMES = ("auto", "native")
 # A feasible point with a wider gap than this counts as a stall.

@@ -1,0 +1,1 @@
+"""Proofs of error bounds, and their checks without a solver."""

@@ -1,0 +1,116 @@
+"""`lmimor info`."""
+
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lmimor.cli import arguments
+from lmimor.cli.flags import as_flags
+from lmimor.cli.terminal import compute, print_json, print_lines, print_problem, print_table
+
+if TYPE_CHECKING:
+    from lmimor.cli.facts import Facts
+    from lmimor.models.interconnection import Model
+
+_SHOWN = 8
+
+
+def info_command(
+    source: arguments.ModelArgument,
+    dt: arguments.SampleTimeOption = None,
+    names: arguments.NamesOption = None,
+    size_only: Annotated[
+        bool, typer.Option("--size-only", help="Skip stability, norms and orders.")
+    ] = False,
+    as_json: arguments.JsonOption = False,
+) -> None:
+    """Show a model's size, time domain, stability and norms, and suggest orders."""
+    from lmimor.cli.facts import Facts, examine
+    from lmimor.cli.inputs import read_inputs
+    from lmimor.io.files import CONTINUOUS_ASSUMED
+
+    inputs = compute("Reading", lambda: read_inputs(source, dt, names))
+    for note in inputs.notes:
+        if note != CONTINUOUS_ASSUMED:  # the line on the time domain follows at once
+            print_problem("Note", note)
+    size = _size(inputs.model)
+    if not as_json:  # at once, as the rest takes a while on a large model
+        print_lines([*_size_lines(size), ("time domain", inputs.time_domain)])
+    facts = Facts() if size_only else compute("Examining", lambda: examine(inputs.model))
+    if facts.suggestions and size["subsystems"]:
+        facts.notes.append(
+            "All figures are those of the closed loop. Keeping the subsystems apart may take "
+            "more states than balanced truncation of the whole."
+        )
+    if facts.stable is False and not inputs.timed:
+        facts.notes.append("If the model is discrete, give its sample time with --dt.")
+    facts.notes = [as_flags(note) for note in facts.notes]
+    if as_json:
+        fields = size | asdict(facts) | inputs.fields(facts.notes)
+        fields["suggestions"] = [each._asdict() for each in facts.suggestions]
+        fields |= {name: None for name, value in fields.items() if value == math.inf}
+        print_json(fields)
+    elif not size_only:
+        _print_facts(facts)
+
+
+def _size(model: "Model") -> dict[str, Any]:
+    from lmimor.arrays import is_sparse
+
+    subsystems = getattr(model, "subsystems", ())
+    parts: Any = subsystems or [model]
+    return {
+        "order": model.order,
+        "inputs": model.n_inputs,
+        "outputs": model.n_outputs,
+        "sparse": any(is_sparse(part.A) for part in parts),
+        "descriptor": any(part.E is not None for part in parts),
+        "subsystems": [{"name": part.name, "order": part.order} for part in subsystems],
+    }
+
+
+def _size_lines(size: dict[str, Any]) -> list[tuple[str, str]]:
+    kind = ("sparse" if size["sparse"] else "dense") + (", with E" if size["descriptor"] else "")
+    lines = [("states", f"{size['order']} ({kind})")]
+    lines += [(name, str(size[name])) for name in ("inputs", "outputs")]
+    parts = [
+        f"{part['name'] or index} ({part['order']} states)"
+        for index, part in enumerate(size["subsystems"])
+    ]
+    return [*lines, ("subsystems", f"{len(parts)}: {_first(parts)}")] if parts else lines
+
+
+def _print_facts(facts: "Facts") -> None:
+    from lmimor.validation import counted
+
+    stability = {True: "yes", False: "no", None: "unknown"}[facts.stable]
+    part = ""
+    if facts.unstable_poles:
+        stability += f": {counted(facts.unstable_poles, 'pole')} on or beyond the boundary"
+        part = " (of the stable part)"
+    lines = (
+        [("algebraic", counted(facts.algebraic_states, "state"))] if facts.algebraic_states else []
+    )
+    lines.append(("stable", stability))
+    for label, norm in (("H∞ norm", facts.hinf_norm), ("H2 norm", facts.h2_norm)):
+        if norm is not None:
+            lines.append((label, f"{norm:.6g}{part}"))
+    if facts.hankel_values:
+        values = _first([f"{value:.3g}" for value in facts.hankel_values])
+        lines.append(("Hankel values", values + part))
+    print_lines(lines + [("note", note) for note in facts.notes])
+    if facts.suggestions:
+        kept = ", unstable poles included" if facts.unstable_poles else ""
+        print(f"\nSuggested orders{kept}:", flush=True)
+        table = [["share of H∞ norm", "error", "no model has fewer", "balanced needs at most"]]
+        table += [
+            [f"{100 * accuracy:g}%", f"{error:.3g}", str(least), str(order)]
+            for accuracy, error, least, order in facts.suggestions
+        ]
+        print_table(table)
+
+
+def _first(entries: list[str]) -> str:
+    return ", ".join(entries[:_SHOWN] + ["…"] * (len(entries) > _SHOWN))

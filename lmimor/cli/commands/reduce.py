@@ -1,0 +1,198 @@
+"""`lmimor reduce`."""
+
+import math
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import lmimor
+from lmimor.cli import arguments
+from lmimor.cli.flags import as_flags, method_options, with_method_flags
+from lmimor.cli.process import tidy_on_interrupt
+from lmimor.cli.ranks import is_heard
+from lmimor.cli.terminal import compute, print_json, print_lines, print_problem
+from lmimor.errors import CertificateError, InputError, LmimorError
+
+if TYPE_CHECKING:
+    from lmimor.cli.inputs import Inputs
+
+_CERTIFYING = ("auto", "extended", "generalized")
+_METHOD_HELP = (
+    "auto, extended, generalized, subsystem, balanced, singular-perturbation, hankel, stochastic, "
+    "lqg, hinf, positive-real, bounded-real, cross-gramian, modal, dominant-poles, krylov or irka."
+)
+_ENGINE_HELP = (
+    "For a large dense model: scalapack (under mpirun) or hierarchical. MODEL may then be a folder "
+    "of A.npy, B.npy and C.npy, which is read by blocks."
+)
+
+
+def _file(*names: str, help: str) -> Any:
+    return typer.Option(*names, metavar="FILE", help=help, rich_help_panel="Files to write")
+
+
+@with_method_flags
+def reduce_command(
+    source: arguments.ModelArgument,
+    order: arguments.OrderOption = None,
+    tol: arguments.ToleranceOption = None,
+    method: Annotated[str, typer.Option(metavar="NAME", help=_METHOD_HELP)] = "auto",
+    engine: Annotated[str | None, typer.Option(metavar="NAME", help=_ENGINE_HELP)] = None,
+    dt: arguments.SampleTimeOption = None,
+    names: arguments.NamesOption = None,
+    closed_loop: arguments.ClosedLoopOption = False,
+    output: Annotated[str | None, _file("-o", "--output", help="The reduced model.")] = None,
+    subsystems: Annotated[
+        str | None, _file(help="Each reduced subsystem: small.mat gives small_plant.mat and so on.")
+    ] = None,
+    certificate: Annotated[
+        str | None, _file(help="The proof of the bound, for `lmimor verify`.")
+    ] = None,
+    plot: Annotated[str | None, _file(help="A figure, as .png, .svg or .pdf.")] = None,
+    report: Annotated[str | None, _file(help="Summary and figure, as one .html page.")] = None,
+    as_json: arguments.JsonOption = False,
+    skip_error: Annotated[
+        bool, typer.Option("--no-error", help="Do not measure the error, which can be slow.")
+    ] = False,
+    **flags: Any,
+) -> None:
+    """Reduce a model, and print its orders, error bound and measured error."""
+    options = method_options(flags)
+    wanted, limit = arguments.target(order, tol, options)
+    if certificate is not None and method.lower() not in _CERTIFYING:
+        raise InputError(
+            f"--method {method} gives no certificate. Use one of {', '.join(_CERTIFYING)}, or "
+            "leave --certificate out."
+        )
+    from lmimor.cli.inputs import read_inputs
+    from lmimor.cli.outputs import destinations
+    from lmimor.methods.engines.choice import ENGINES, on_all_ranks
+    from lmimor.validation import choice
+
+    engine = None if engine is None else choice("--engine", engine, ENGINES)
+    files = {"-o": output, "--subsystems": subsystems, "--certificate": certificate}
+    files |= {"--plot": plot, "--report": report}
+    with on_all_ranks(engine):
+        inputs = compute(
+            "Reading", lambda: read_inputs(source, dt, names, options, closed_loop, engine)
+        )
+        if engine is not None:
+            _require_possible_with_engine(files, inputs)
+        paths = destinations(files, inputs) if is_heard(engine) else {}
+    # At once, as they may explain a failure.
+    for note in inputs.notes:
+        print_problem("Note", note)
+
+    reduce, start = lmimor.reduce, time.perf_counter()
+    model, given = inputs.mapped or inputs.model, options | inputs.weights
+    result = compute(
+        "Reducing", lambda: reduce(model, wanted, tol=limit, method=method, engine=engine, **given)
+    )
+    if not is_heard(engine):
+        return
+    seconds = time.perf_counter() - start
+    written = _save(paths, result)
+    error = None if skip_error else _measured_error(result)
+    lines = _summary(inputs, result, error, seconds)
+    try:
+        settings = {"method": method, "order": order, "tol": tol, "dt": dt, "names": names}
+        settings["engine"] = engine
+        settings["closed_loop"] = "yes" if closed_loop else None
+        written += _draw(paths, source, inputs, result, lines, settings | options)
+    finally:  # the result must not be lost over its picture
+        if as_json:
+            print_json(_fields(inputs, result, error, seconds))
+        else:
+            print_lines(sorted(lines + written, key=lambda line: line[0] == "note"))
+    if certificate is not None and result.certificate is None:
+        raise CertificateError(
+            f"{certificate} was not written: the method {result.method!r} ran, which gives no "
+            "certificate. Use --method extended to insist on one."
+        )
+
+
+def _require_possible_with_engine(files: dict[str, str | None], inputs: "Inputs") -> None:
+    if files["--certificate"] is not None:
+        raise InputError("With --engine the bound is an estimate. Leave --certificate out.")
+    for flag in ("--plot", "--report"):
+        if files[flag] is not None and inputs.mapped is not None:
+            raise InputError(f"{flag} needs the whole model, whose A stays on disk. Leave it out.")
+
+
+def _save(paths: dict[str, Path], result: "lmimor.Reduction") -> list[tuple[str, str]]:
+    """Write the model, its subsystems and the certificate, and return a line on each."""
+    from lmimor.cli.outputs import subsystem_files
+
+    files: list[tuple[str, Path, object]] = []
+    if "-o" in paths:
+        files.append(("saved to", paths["-o"], result.model))
+    if "--subsystems" in paths:
+        parts = subsystem_files(paths["--subsystems"], result.model)
+        files += [("subsystem", file, part) for file, part in parts.items()]
+    if "--certificate" in paths and result.certificate is not None:
+        files.append(("certificate", paths["--certificate"], result.certificate))
+    for _, file, content in files:
+        with tidy_on_interrupt():
+            lmimor.save(file, content)
+    return [(label, str(file)) for label, file, _ in files]
+
+
+def _draw(
+    paths: dict[str, Path],
+    source: str,
+    inputs: "Inputs",
+    result: "lmimor.Reduction",
+    summary: list[tuple[str, str]],
+    settings: dict[str, Any],
+) -> list[tuple[str, str]]:
+    """Write the plot and the report, and return a line on each."""
+    flags = [flag for flag in ("--plot", "--report") if flag in paths]
+    if not flags:
+        return []
+    from lmimor.cli.outputs import rendered, write_bytes
+    from lmimor.cli.report import page
+
+    def contents() -> list[bytes]:
+        figure = lmimor.plotting.overview(inputs.model, result)
+        lines = summary + [("note", as_flags(note)) for note in inputs.notes]
+        given = [(name, str(value)) for name, value in settings.items() if value is not None]
+        return [
+            rendered(figure, paths[flag].suffix)
+            if flag == "--plot"
+            else page(source, inputs.model, lines, given, rendered(figure, ".svg"))
+            for flag in flags
+        ]
+
+    for flag, content in zip(flags, compute("Drawing", contents), strict=True):
+        write_bytes(paths[flag], content)
+    return [(flag.removeprefix("--"), str(paths[flag])) for flag in flags]
+
+
+def _summary(
+    inputs: "Inputs", result: "lmimor.Reduction", error: float | None, seconds: float
+) -> list[tuple[str, str]]:
+    lines = [("time domain", inputs.time_domain)]
+    lines += [(label, as_flags(text)) for label, text in result.summary()]
+    if error is not None:
+        kind = " (sampled, a lower estimate)" if result.sampled else ""
+        lines.append(("measured error", f"{error:.4g}{kind}"))
+    lines.append(("time", f"{seconds:.2f} s"))
+    return sorted(lines, key=lambda line: line[0] == "note")
+
+
+def _fields(
+    inputs: "Inputs", result: "lmimor.Reduction", error: float | None, seconds: float
+) -> dict[str, Any]:
+    finite = error if error is not None and math.isfinite(error) else None
+    return result.to_dict() | inputs.fields(result.notes) | {"error": finite, "seconds": seconds}
+
+
+def _measured_error(result: "lmimor.Reduction") -> float | None:
+    """The error, or None with a warning: a result must not be lost over its measurement."""
+    try:
+        return compute("Measuring the error", result.error)
+    except LmimorError as failure:
+        print_problem("Warning", f"The error was not measured. {failure}")
+        return None

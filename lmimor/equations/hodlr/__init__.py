@@ -1,0 +1,1 @@
+"""Hierarchical matrices, whose off-diagonal blocks have low rank."""

@@ -1,0 +1,1 @@
+"""Matrix Market files, delimited text and TOML descriptions."""

@@ -1,0 +1,294 @@
+"""One matrix as rows of text, as spreadsheets, programs and people write them."""
+
+import csv
+import re
+from dataclasses import dataclass, replace
+from enum import Enum
+from itertools import takewhile
+
+import numpy as np
+
+from lmimor.arrays import Matrix
+from lmimor.errors import InputError
+from lmimor.io.text.decoding import NUMBER, excerpt, python_spelling
+from lmimor.io.text.grouping import OTHER_MARK, Doubt, Row, doubt, ungrouped, without_mark
+
+_BLANKS, _ONE_COLUMN = " ", ""
+# What stands where a number has gone missing. Such a cell is never a title, label or comment.
+_GAP = r"(?i:[-+]?(?:nan|inf|infinity)|n/?a|null|none)|#[A-Z/0]+[!?]|#N/?[AVD]|#{3,}(?=[,;\t]\S)"
+_VALUE = re.compile(rf"{NUMBER.pattern}|{_GAP}")
+_COMMENT = re.compile(
+    rf"""^[\s"]*(?!{_GAP})(?:[#%!]|//|```).*|\s(?!{_GAP})(?:[#!]|//|%\s*[^\W\d]).*"""
+)
+_DECLARED_SEPARATOR = re.compile(r'\s*"?sep=(.)"?[,;\t]*$', re.MULTILINE)
+_LITERAL = re.compile(r"\s*(?:\w+\s*=\s*)?\[(\s*[-+.\d\[][^=]*|\s*)\][\s;]*")
+_ASSIGNMENT = re.compile(r"\w+\s*=\s*(?=\S+$)")
+_PACKED_BY_OCTAVE = re.compile(r"^# type: (.*(?:sparse|diagonal|permutation|range).*)", re.M)
+_TOKEN = re.compile(r"""[^\s,;|"']+""")
+_WORD = re.compile(r"^[^\W\d]|[^\W\d_eEdD]|^\d+([-/.])\d+\1\d+$")
+_NUMBERED_NAME = re.compile(r"(\D+)(\d{1,9})\W?")
+_TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.IGNORECASE)
+_REMARKS = re.compile(r"(note|comment|remark|description|unit)s?", re.IGNORECASE)
+
+Line = tuple[int, str]
+
+
+class Comma(Enum):
+    SEPARATOR = "separators"
+    DECIMAL = "decimal commas"
+
+
+@dataclass(frozen=True)
+class Table:
+    """One way to read a file, and what its style says about the others of its set.
+
+    Attributes:
+        comma: What a comma means, if the style says.
+        decimal: The decimal mark, if the numbers or their separator show it.
+        groups: Whether the other mark is shown to group thousands.
+        doubt: Set if all cells with a mark are like 1,000. `matrix` takes it for a decimal mark.
+        if_grouped: The matrix if that mark groups thousands.
+    """
+
+    matrix: Matrix
+    comma: Comma | None = None
+    decimal: str | None = None
+    groups: bool = False
+    doubt: Doubt | None = None
+    if_grouped: Matrix | None = None
+
+    def below_column_numbers(self) -> "Table":
+        """The table without a first row of 0, 1, 2, …, which may be a header or may be data."""
+        matrix = self.matrix
+        if isinstance(matrix, np.ndarray) and len(matrix) > 1 and _counts(list(matrix[0])):
+            grouped = None if self.if_grouped is None else self.if_grouped[1:]
+            return replace(self, matrix=matrix[1:], if_grouped=grouped)
+        return self
+
+
+def parse(text: str) -> list[Table]:
+    """The readings of the text: one, or two where `1,5` may be one number or two."""
+    if packed := _PACKED_BY_OCTAVE.search(text):
+        raise InputError(f"It holds Octave's packed {packed[1]}. Save full(X) with save -ascii.")
+    if declared := _DECLARED_SEPARATOR.match(text):
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    lines = _lines(text)
+    if not lines:
+        raise InputError("It holds no numbers. Export it again, or remove it.")
+    if literal := _LITERAL.fullmatch("\n".join(line for _, line in lines)):
+        return [_literal(literal[1], lines[0][0])]
+    if len(lines) == 1:
+        lines = [(lines[0][0], _ASSIGNMENT.sub("", lines[0][1], count=1))]
+    tables: dict[tuple[int, ...], Table] = {}
+    errors = []
+    for separator in [declared[1]] if declared else _separators(lines):
+        try:
+            table = _table(lines, separator)
+            tables.setdefault(table.matrix.shape, table)
+        except InputError as error:
+            errors.append(error)
+    if not tables:
+        raise errors[0]
+    return list(tables.values())
+
+
+def _lines(text: str) -> list[Line]:
+    """The lines that hold more than comments and separators, with their numbers."""
+    lines = []
+    for number, line in enumerate(text.split("\n"), start=1):
+        if any(mark in line for mark in "#%!/`"):
+            line = _COMMENT.sub("", line)
+        if _TOKEN.search(line):
+            lines.append((number, line.rstrip(",; \t")))
+    return lines
+
+
+def _literal(content: str, first_line: int) -> Table:
+    """A matrix in the brackets of MATLAB or Python."""
+    rows = [
+        (number, cells)
+        for number, line in enumerate(content.replace("[", " ").split("\n"), start=first_line)
+        for row in re.split(r"[;\]]", line)
+        if (cells := _TOKEN.findall(row))
+    ]
+    return Table(_matrix(rows) if rows else np.zeros((0, 0)))
+
+
+def with_common_marks(table: Table, others: list[Table]) -> Table:
+    """The table with its doubt settled by the other files of its set."""
+    if table.doubt is None:
+        return table
+    mark, line, cell = table.doubt
+    shown = {other.decimal for other in others}
+    if mark in shown or (mark == "." and "," not in shown):
+        return table
+    if any(other.groups for other in others):
+        return replace(table, matrix=table.if_grouped)
+    raise InputError(
+        f"Line {line} has {cell!r}, in which the {'comma' if mark == ',' else 'point'} may be a "
+        f"decimal mark or may group thousands. Write {cell}0 there for a decimal mark, or export "
+        "the numbers without grouping."
+    )
+
+
+def _separators(lines: list[Line]) -> list[str]:
+    """The separators that the rows of numbers may have."""
+    first = next((index for index, (_, line) in enumerate(lines) if not _is_text(line)), -1)
+    sample = "\n".join(line for _, line in lines[first:][:100])
+    for separator in ";|":
+        if separator in sample:
+            return [separator]
+    spaced = re.search(r'[\d"][ \t]+[-+"\d]', sample)
+    if "," in sample and (not spaced or re.search(r",\D|\D,", sample)):
+        return [",", _ONE_COLUMN]
+    if "\t" in sample and not re.search(r"\t\t|[\d.] +[-+.\d]", sample):
+        return ["\t"]
+    return [_BLANKS] if re.search(r"\S[^\S\n]+\S", sample) else [_ONE_COLUMN]
+
+
+def _is_text(line: str) -> bool:
+    """Whether the line has a word or a date, or no digit. A misspelt number is not text."""
+    tokens = _TOKEN.findall(line)
+    others = [token for token in tokens if not _VALUE.fullmatch(token)]
+    return any(map(_WORD.search, others)) or (others == tokens and not re.search(r"\d", line))
+
+
+def _table(lines: list[Line], separator: str) -> Table:
+    rows = [(number, _cells(line, separator)) for number, line in lines]
+    rows, grouping = ungrouped(_without_remarks(rows))
+    _require_plain_layout(rows)
+    rows = _below_headings(_without_labels(rows))
+    # A table may start in any column of a spreadsheet.
+    while all(len(cells) > 1 and not cells[0] for _, cells in rows):
+        rows = [(number, cells[1:]) for number, cells in rows]
+    matrix = _matrix(rows)
+    point, comma = (
+        next((row for row in rows if mark in "".join(row[1])), None) for mark in (".", ",")
+    )
+    if point and comma:
+        cell = next(cell for cell in comma[1] if "," in cell)
+        raise InputError(
+            f"Line {comma[0]} has a comma in {excerpt(cell)} and line {point[0]} has a point, so "
+            "one of them may group thousands. Use one decimal mark, and no grouping."
+        )
+    mark = "," if comma else "." if point else None
+    style = Comma.SEPARATOR if separator == "," else None
+    if comma or (separator == ";" and not point):
+        style = Comma.DECIMAL
+    if grouping is not None:
+        return Table(matrix, style, OTHER_MARK[grouping], groups=True)
+    # Programs separate by semicolons because the comma is their decimal mark.
+    if mark is None or (mark, separator) == (",", ";") or not (unsure := doubt(rows, mark)):
+        return Table(matrix, style, mark)
+    return Table(matrix, style, doubt=unsure, if_grouped=_matrix(without_mark(rows, mark)))
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == _ONE_COLUMN:
+        cells = [line]
+    elif separator == _BLANKS:
+        cells = line.split()
+    elif '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except (csv.Error, ValueError):
+            cells = [line]
+    else:
+        cells = line.split(separator)
+    cells = [cell.strip(" \t\"'") for cell in cells]
+    while len(cells) > 1 and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _without_remarks(rows: list[Row]) -> list[Row]:
+    """The rows without the last columns, if their headings say that they are no part of the matrix.
+
+    Words under any other heading might be symbols that stand for entries.
+    """
+    for index, (_, cells) in enumerate(takewhile(lambda row: _is_text(" ".join(row[1])), rows)):
+        width = len(cells) - len(list(takewhile(_REMARKS.fullmatch, reversed(cells))))
+        if 0 < width < len(cells) and not any(map(_VALUE.fullmatch, cells)):
+            below = rows[index + 1 :]
+            if not any(_VALUE.fullmatch(cell) for _, row in below for cell in row[width:]):
+                return rows[:index] + [(number, row[:width]) for number, row in rows[index:]]
+    return rows
+
+
+def _require_plain_layout(rows: list[Row]) -> None:
+    """Labels are dropped, so refuse those which say that the numbers are not the matrix."""
+    if _TOTAL.fullmatch(rows[-1][1][0]):
+        raise InputError(f"Line {rows[-1][0]} is labelled {rows[-1][1][0]!r}. Remove that row.")
+    for number, cells in takewhile(lambda row: not _VALUE.fullmatch(row[1][0]), rows):
+        names = [name for name in map(_NUMBERED_NAME.fullmatch, cells) if name]
+        order = [float(name[2]) for name in names]
+        if len({name[1] for name in names}) == 1 and _counts(sorted(order)) and not _counts(order):
+            raise InputError(
+                f"Line {number} names the columns out of order, and they are read by position. "
+                "Sort the columns, or remove that line if their order is right."
+            )
+
+
+def _without_labels(rows: list[Row]) -> list[Row]:
+    """The rows without a first column of names, or of numbers below an empty corner."""
+    for index, (_, cells) in enumerate(rows[:-1]):
+        if _VALUE.fullmatch(cells[0]):
+            break
+        if cells[0] or len(cells) != len(rows[-1][1]):
+            continue
+        labels = [row[0] for _, row in rows[index + 1 :]]
+        if _are_labels(cells[1:]) and _are_labels(labels):
+            return [(number, row[1:] or [""]) for number, row in rows[index + 1 :]]
+    label, *values = rows[-1][1]
+    named = label[:1].isalpha() and not any(_VALUE.fullmatch(cells[0]) for _, cells in rows)
+    if named and any(map(_VALUE.fullmatch, values)):
+        return [(number, cells[1:]) for number, cells in rows if len(cells) > 1]
+    return rows
+
+
+def _are_labels(cells: list[str]) -> bool:
+    if all(cell.isdecimal() for cell in cells):
+        return _counts([float(cell) for cell in cells])
+    return all(cell and not _VALUE.fullmatch(cell) for cell in cells)
+
+
+def _counts(numbers: list[float]) -> bool:
+    return any(numbers == list(range(first, first + len(numbers))) for first in (0, 1))
+
+
+def _below_headings(rows: list[Row]) -> list[Row]:
+    """The rows from the first one of numbers. One with a few bad cells is kept, and refused."""
+    width = len(rows[-1][1])
+    start = 0
+    for index, (_, cells) in enumerate(rows):
+        if not _is_text(" ".join(cells)):
+            return rows[start:]
+        values = sum(bool(_VALUE.fullmatch(cell)) for cell in cells)
+        like_data = (values > 0 and len(cells) == width) or values >= max(width, 2)
+        if not like_data or cells[0].endswith(":"):
+            start = index + 1
+    return rows[start:] or rows[-1:]
+
+
+def _matrix(rows: list[Row]) -> Matrix:
+    first, width = rows[0][0], len(rows[0][1])
+    matrix = []
+    for number, cells in rows:
+        if not all(map(NUMBER.fullmatch, cells)):
+            raise _bad_cell(number, cells, is_first=number == first)
+        if len(cells) != width:
+            raise InputError(
+                f"Line {number} has {len(cells)} entries and line {first} has {width}, so a value "
+                "is missing or the file is truncated. Give every row the same length."
+            )
+        matrix.append(np.array(list(map(float, python_spelling(" ".join(cells)).split()))))
+    return np.array(matrix)
+
+
+def _bad_cell(line: int, cells: list[str], *, is_first: bool) -> InputError:
+    column, cell = next((i, cell) for i, cell in enumerate(cells, 1) if not NUMBER.fullmatch(cell))
+    return InputError(
+        f"Line {line}, column {column} is {excerpt(cell) if cell else 'empty'}. Write a finite "
+        "number such as -1234.5 there, without units"
+        + (", or start the line with # if it is a title." if is_first else ".")
+    )

@@ -1,0 +1,1 @@
+"""Norms, peaks, distances and responses."""

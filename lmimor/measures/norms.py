@@ -1,0 +1,190 @@
+"""Poles, Gramians, Hankel singular values and norms.
+
+Each function takes any model that `reduce` takes; an `Interconnection` stands for its closed loop.
+A large sparse model with few inputs and outputs is served from low-rank Gramians: see `lowrank`.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg as la
+
+from lmimor.arrays import Array
+from lmimor.equations.sparse.adi import adi_factor
+from lmimor.equations.sparse.factors import StalledError
+from lmimor.errors import InputError, UnstableError
+from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
+from lmimor.measures.peak import peak_gain
+from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
+from lmimor.models.partition import Partitioned
+from lmimor.resources import blas_threads
+from lmimor.systems.descriptor import has_singular_E, proper_form
+from lmimor.systems.operators import operator_model
+from lmimor.systems.realization import standard_form
+from lmimor.systems.shifting import checked_alpha, shifted
+from lmimor.systems.system import System
+from lmimor.systems.triangular import TriangularModel
+
+_Answer = TypeVar("_Answer")
+
+
+def _moved(model: Any, alpha: float | None) -> System:
+    system = as_system(model)
+    if alpha is None:
+        return system
+    return shifted(system, checked_alpha(alpha, system.is_discrete), system.is_discrete)
+
+
+def _closed(model: Any) -> System:
+    """The closed loop. Each invertible E goes first, or it would magnify the loop's rounding."""
+    model = as_model(model)
+    if isinstance(model, Interconnection) and any(part.E is not None for part in model.subsystems):
+        parts = [part if has_singular_E(part) else standard_form(part) for part in model.subsystems]
+        model = model.replace(subsystems=parts)
+    return as_system(model)
+
+
+@contextmanager
+def _triangular(model: Any, alpha: float | None = None) -> Iterator[TriangularModel]:
+    system = _closed(model)
+    with blas_threads(system.order):
+        # E goes first, or its condition number would magnify the rounding of the shift.
+        yield TriangularModel(_moved(standard_form(proper_form(system)), alpha))
+
+
+def _by_low_rank(
+    model: Model,
+    compute: Callable[[System], _Answer],
+    if_unstable: _Answer | None = None,
+    alpha: float | None = None,
+) -> _Answer | None:
+    """The answer for a large sparse model, or None if the dense route is to give it."""
+    if not suits_low_rank(model):
+        return None
+    try:
+        return compute(_moved(model, alpha))
+    except (StalledError, InputError) as error:
+        if isinstance(error, UnstableError) and if_unstable is not None:
+            return if_unstable
+        if isinstance(error, UnstableError) or not dense_is_affordable(model.order):
+            raise
+        return None
+
+
+def poles(model: Any) -> Array:
+    """The finite eigenvalues of (A, E), sorted by real part."""
+    with _triangular(model) as form:
+        return np.sort_complex(form.poles)
+
+
+def is_stable(model: Any) -> bool:
+    """Whether every pole lies inside the stability region by more than rounding.
+
+    A large sparse model is driven by a random input, which reaches every mode with probability 1.
+    The ADI residual shrinks only in the stable modes, so it converges only if all are.
+    """
+    model = as_model(model)
+    if (found := _by_low_rank(model, _damps_a_random_input, False)) is not None:
+        return found
+    with _triangular(model) as form:
+        return form.is_stable
+
+
+def _damps_a_random_input(system: System) -> bool:
+    pencil = operator_model(system).pencil
+    B = np.random.default_rng(0).standard_normal((pencil.order, 1))
+    # Each mode starts with about 1/n of the residual, which must end far below that.
+    adi_factor(pencil, B, discrete=system.is_discrete, tolerance=1e-10 / pencil.order)
+    return True
+
+
+def gramians(model: Any) -> tuple[Array, Array]:
+    """The controllability and observability Gramians of (E⁻¹A, E⁻¹B, C), for a stable model."""
+    system = as_system(model)
+    with blas_threads(system.order):
+        form = TriangularModel(system)
+        form.require_stable(remedy="Only a stable model has Gramians.")
+        right = form.controllability_factor * form.scales[:, None]
+        left = form.observability_factor / form.scales[:, None]
+        return right @ right.T, left @ left.T
+
+
+def hankel_singular_values(model: Any) -> Array:
+    """The square roots of the eigenvalues of PQ, one for each state, largest first.
+
+    Algebraic states have none. Those of a large sparse model are 0 beyond the rank of the factors.
+    """
+    model = as_model(model)
+    if (found := _by_low_rank(model, _low_rank_values)) is not None:
+        return found
+    with _triangular(model) as form:
+        form.require_stable(remedy="Only a stable model has Hankel singular values.")
+        return np.asarray(la.svdvals(form.observability_factor.T @ form.controllability_factor))
+
+
+def _low_rank_values(system: System) -> Array:
+    low_rank = LowRankModel(Partitioned.of(system))
+    order = low_rank.operators.pencil.order
+    return np.pad(low_rank.values, (0, order))[:order]
+
+
+def hinf_norm(model: Any, *, alpha: float | None = None) -> float:
+    """The H∞ norm, by a level-set method to about nine digits; infinite for an unstable model.
+
+    With `alpha` it is the H∞,α norm: the peak gain over |z| ≥ α, or Re s ≥ α in continuous time,
+    which is infinite if a pole lies there.
+
+    For a large sparse model it is an estimate: the norm of the model on its significant balanced
+    states. An unstable mode that neither the inputs nor the outputs reach then goes unnoticed.
+    """
+    model = as_model(model)
+    found = _by_low_rank(model, _low_rank_hinf_norm, np.inf, alpha)
+    return _dense_hinf_norm(model, alpha) if found is None else found
+
+
+def _dense_hinf_norm(model: Model, alpha: float | None = None) -> float:
+    with _triangular(model, alpha) as form:
+        return peak_gain(form) if form.is_stable else np.inf
+
+
+def _low_rank_hinf_norm(system: System) -> float:
+    return _dense_hinf_norm(LowRankModel(Partitioned.of(system)).substitute.model)
+
+
+def h2_norm(model: Any, *, alpha: float | None = None) -> float:
+    """The H2 norm; infinite for an unstable model, and for a continuous one with D ≠ 0.
+
+    With `alpha` it is the H2,α norm, taken on |z| = α, or on Re s = α in continuous time.
+    """
+    model = as_model(model)
+    if (found := _by_low_rank(model, _low_rank_h2_norm, np.inf, alpha)) is not None:
+        return found
+    with _triangular(model, alpha) as form:
+        system = form.system
+        if not form.is_stable or (system.D.any() and not system.is_discrete):
+            return np.inf
+        return float(la.norm(np.append(system.C @ form.controllability_factor, system.D)))
+
+
+def _low_rank_h2_norm(system: System) -> float:
+    pencil, B, C, D, dt = operator_model(system)
+    if D.any() and not dt:
+        return np.inf
+    Lp = adi_factor(pencil, B, discrete=bool(dt))[0]
+    return float(la.norm(np.append(C @ Lp, D)))
+
+
+def hinf_error(original: Any, reduced: Any, *, alpha: float | None = None) -> float:
+    """The H∞ or H∞,α norm of the difference of two models."""
+    difference = as_system(original) - as_system(reduced)
+    if dense_is_affordable(difference.order):  # a check of a proven bound needs all its digits
+        return _dense_hinf_norm(_closed(original) - _closed(reduced), alpha)
+    return hinf_norm(difference, alpha=alpha)
+
+
+def linf_error(original: Any, reduced: Any) -> float:
+    """The peak gain of the difference on the stability boundary, which must hold no pole."""
+    with _triangular(as_system(original) - as_system(reduced)) as form:
+        return peak_gain(form)

@@ -1,0 +1,144 @@
+"""Truncation and residualization with the ordinary Gramians."""
+
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+
+from lmimor.measures.distance import distance_bound, rounding_allowance
+from lmimor.measures.norms import is_stable
+from lmimor.methods.method import CommonOptions, Method
+from lmimor.methods.truncation import CLUSTER, TruncationAnalysis, Variant
+from lmimor.models.partition import Partitioned
+from lmimor.reduction.analysis import BadCutError
+from lmimor.reduction.orders import Order
+from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.source import Source
+from lmimor.systems.balancing import twice_the_tail
+from lmimor.systems.minimal import resolved_order
+from lmimor.systems.realization import Basis
+
+# A tail of more distinct values than this leaves room in the bound for their rounding errors.
+_DOMINANT = 8
+
+
+def balanced(
+    model: Any,
+    order: Order = None,
+    *,
+    tol: float | None = None,
+    variant: str = "square-root",
+    **common: Unpack[CommonOptions],
+) -> Reduction:
+    """Balanced truncation.
+
+    The Gramians solve AP + PA' + BB' = 0 and A'Q + QA + C'C = 0, or their discrete forms. The
+    states that are kept have the largest Hankel singular values σ = √λ(PQ).
+
+    Each `variant` gives the same transfer function. "square-root" keeps balanced states. The
+    others start from orthonormal bases X and Y of the dominant right and left invariant subspaces
+    of PQ, which are taken from the Gramians' factors: "balancing-free" projects with X and
+    (Y'X)⁻¹Y', and "schur" shares (Y'X)⁻¹ evenly between the two sides.
+
+    Assumes: a stable model, which need not be minimal.
+    Bound: ‖G - Gr‖∞ ≤ 2 Σ σ over the distinct discarded values, and Gr is stable.
+    Reference: Moore (1981); the bound is due to Enns (1984) and Glover (1984). The variants
+    are those of Tombs and Postlethwaite (1987), Varga (1991), and Safonov and Chiang (1989).
+    """
+    chosen = {} if variant == "square-root" else {"variant": variant}
+    return BALANCED.reduce(model, order, tol, {**common, **chosen})
+
+
+def singular_perturbation(
+    model: Any,
+    order: Order = None,
+    *,
+    tol: float | None = None,
+    variant: str = "square-root",
+    **common: Unpack[CommonOptions],
+) -> Reduction:
+    """Balanced residualization, which keeps the steady-state gain and changes D.
+
+    The weak states of a balanced realization are held at their steady state. With M = (pI - A22)⁻¹
+    at p = 0, or p = 1 in discrete time, Ar = A11 + A12 M A21, Br = B1 + A12 M B2,
+    Cr = C1 + C2 M A21 and Dr = D + C2 M B2. `variant` is as for `balanced`.
+
+    Assumes: a stable model, which need not be minimal.
+    Bound: ‖G - Gr‖∞ ≤ 2 Σ σ over the distinct discarded values, and Gr is stable.
+    Reference: Liu and Anderson (1989).
+    """
+    return SINGULAR_PERTURBATION.reduce(model, order, tol, {**common, "variant": variant})
+
+
+class BalancedAnalysis(TruncationAnalysis):
+    def __init__(self, source: Source, *, variant: Variant = "square-root") -> None:
+        super().__init__(source, "balanced", source.hankel, variant)
+
+    def _conclude(self, reduced: Partitioned) -> Reduction:
+        if self._variant != "square-root":
+            return self._result(reduced, self._checked(reduced, [self._tail(reduced.order)]))
+        rounding = BoundPart("rounding", self._allowance(reduced.order))
+        return self._result(reduced, [self._tail(reduced.order), rounding])
+
+    def _tail(self, order: int) -> BoundPart:
+        return BoundPart("truncation", twice_the_tail(self._discarded(order)))
+
+    def _allowance(self, order: int) -> float:
+        return self._rounding(self._original, order) + 2 * self._balancing.noise
+
+    def _checked(self, reduced: Partitioned, parts: list[BoundPart]) -> list[BoundPart]:
+        """`parts`, and what must be added so that no singular value of G - Gr crosses their sum.
+
+        This is for models whose rounding errors are not those of one balanced projection.
+        """
+        exact = sum(part.value for part in parts)
+        system = reduced.closed_loop()
+        allowance = max(self._allowance(reduced.order), rounding_allowance(system))
+        level = distance_bound(self._original.closed_loop(), system, exact + allowance)
+        if not np.isfinite(level):
+            raise BadCutError(self._bad_cut(reduced.order))
+        return [*parts, BoundPart("rounding", level - exact + allowance)]
+
+    def _rounding(self, original: Partitioned, order: int) -> float:
+        """What rounding may add through the kept states, and through the first discarded values.
+
+        The bound is attained when those dominate the tail, so their own error counts in full.
+        """
+        balancing = self._balancing
+        values = balancing.values[: balancing.count_above()]
+        last = values[: order + _DOMINANT].min(initial=np.inf)
+        wider = int(np.count_nonzero(values >= last * (1 - CLUSTER)))
+        while wider > order and not is_stable(original.project([balancing.basis(wider)]).model):
+            wider -= 1
+        source = original.closed_loop()
+        return max(
+            rounding_allowance(original.project([basis]).closed_loop(), source, basis)
+            for basis in map(balancing.basis, {order, wider})
+        )
+
+
+class ResidualizedAnalysis(BalancedAnalysis):
+    def __init__(self, source: Source, *, variant: Variant = "square-root") -> None:
+        super().__init__(source, variant=variant)
+        self.method = "singular-perturbation"
+
+    @cached_property
+    def _resolved(self) -> int:
+        return resolved_order(self._original.closed_loop(), self._balancing)
+
+    def _project(self, order: int) -> Partitioned:
+        kept, whole = self._kept_basis(order), self._balancing.basis(self._resolved)
+        # The result does not depend on the coordinates of the states that go.
+        left, right = (np.hstack([X, Y[:, order:]]) for X, Y in zip(kept, whole, strict=True))
+        minimal = self._original.project([Basis(left, right)])
+        try:
+            return minimal.truncate([order], 1.0 if minimal.model.dt else 0.0)
+        except np.linalg.LinAlgError:
+            raise BadCutError(self._bad_cut(order)) from None
+
+    def _conclude(self, reduced: Partitioned) -> Reduction:
+        return self._result(reduced, self._checked(reduced, [self._tail(reduced.order)]))
+
+
+BALANCED = Method("balanced", BalancedAnalysis)
+SINGULAR_PERTURBATION = Method("singular-perturbation", ResidualizedAnalysis)

@@ -1,0 +1,84 @@
+"""Enns's frequency-weighted balancing."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+from lmimor.arrays import Array
+from lmimor.measures.distance import rounding_allowance
+from lmimor.measures.norms import is_stable
+from lmimor.measures.weights import Weights
+from lmimor.methods.truncation import TruncationAnalysis
+from lmimor.models.partition import Partitioned
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.orders import Orders
+from lmimor.reduction.result import Reduction
+from lmimor.reduction.source import Source
+from lmimor.reduction.wrappers.base import Builder
+from lmimor.systems.balancing import Balancing
+
+
+class EnnsAnalysis(Analysis):
+    """A balancing method run with Enns's Gramians: the model's blocks of those of Wo G Wi.
+
+    Assumes: a stable model and stable weights.
+    Bound: none, and with weights on both sides Gr can be unstable.
+    Reference: Enns (1984).
+    """
+
+    _optimism = 1.5
+
+    def __init__(self, source: Source, weights: Weights, build: Builder) -> None:
+        super().__init__(source)
+        _ = source.form  # so that an unstable model is refused as itself, and not as a cascade
+        self._weights = weights
+        self._cascade = source.derived(Partitioned.of(weights.around(source.model.model)))
+        projector = build(_WeightedSource(source, self._cascade))
+        assert isinstance(projector, TruncationAnalysis)
+        self._projector, self.method = projector, projector.method
+
+    def _values(self) -> Sequence[Array]:
+        return self._projector._values()
+
+    def _predicted(self, values: Array) -> Array:
+        return values
+
+    def _lower_bound(self, order: int) -> float | None:
+        """Wo Gr Wi has the weights' states besides those of Gr."""
+        return self._cascade.lower_bound(order + sum(self._weights.orders))
+
+    def _sensitivity(self, itself: Reduction) -> float:
+        return rounding_allowance(self._cascade.model.closed_loop())
+
+    def _at(self, orders: Orders) -> Reduction:
+        result = super()._at(orders)
+        why = "unobservable through the weights"
+        return replace(result, notes=tuple(n.replace("unobservable", why) for n in result.notes))
+
+    def _itself(self, note: str) -> Reduction:
+        return replace(super()._itself(note), norm="weighted")
+
+    def _truncate(self, orders: Orders) -> Reduction:
+        reduced = self._projector._project(min(orders[0], self._projector._balancing.count_above()))
+        stable = is_stable(reduced.model)
+        note = 'The reduced model is unstable. method="extended" gives a stable one, with a bound.'
+        return self._result(
+            reduced,
+            None,
+            norm="weighted",
+            stable=stable,
+            notes=() if stable else (note,),
+            _measure=partial(self._weights.error, self._source.model.model, reduced.model),
+        )
+
+
+class _WeightedSource(Source):
+    """A model whose balancing is that of its own block in a cascade."""
+
+    def __init__(self, source: Source, cascade: Source) -> None:
+        super().__init__(source.model, source.gramians)
+        self._cascade = cascade
+
+    @cached_property
+    def hankel(self) -> Balancing:
+        return self._cascade.balancings[0]

@@ -1,0 +1,1 @@
+"""Reduction of models whose dense A is distributed or compressed."""

@@ -1,0 +1,1 @@
+"""Methods that interpolate the transfer function."""

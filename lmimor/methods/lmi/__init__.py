@@ -1,0 +1,1 @@
+"""Truncation with Gramians from linear matrix inequalities."""

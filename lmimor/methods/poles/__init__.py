@@ -1,0 +1,1 @@
+"""Methods that keep some of the model's own poles."""

@@ -1,0 +1,1 @@
+"""Methods that balance solutions of Riccati equations."""

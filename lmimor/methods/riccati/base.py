@@ -1,0 +1,121 @@
+"""What the methods that balance Riccati solutions have in common."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from lmimor.arrays import Array, largest_entry
+from lmimor.equations.riccati import solve_riccati
+from lmimor.measures.distance import ENTRY_ROUNDING, distance_bound, rounding_allowance
+from lmimor.measures.norms import hinf_norm, is_stable
+from lmimor.measures.peak import PEAK_TOLERANCE
+from lmimor.methods.truncation import TruncationAnalysis
+from lmimor.models.partition import Partitioned
+from lmimor.progress import stage
+from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.systems.bilinear import continuous_image
+from lmimor.systems.system import System
+from lmimor.systems.triangular import TriangularModel
+
+BILINEAR_NOTE = "In discrete time this method keeps the gain at z = -1, so D changes."
+
+
+class RiccatiAnalysis(TruncationAnalysis):
+    """A truncation whose bound is tested on the reduced model before it is reported.
+
+    A small residual does not make the solution of an ill-conditioned Riccati equation accurate.
+    So a level-set test must confirm the theorem's bound, and any excess counts as rounding.
+    """
+
+    _norm = "hinf"
+    _notes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def _theorem(self, reduced: System) -> list[BoundPart]:
+        """The summands of the bound in exact arithmetic."""
+
+    def _error_model(self, reduced: System) -> System:
+        """A stable model whose H∞ norm is the error in the method's norm."""
+        return self._original.closed_loop() - reduced
+
+    def _remarks(self, reduced: System) -> tuple[str, ...]:
+        return self._notes
+
+    def _conclude(self, reduced: Partitioned) -> Reduction:
+        model = reduced.closed_loop()
+        error, parts, notes = self._error_model(model), self._theorem(model), self._remarks(model)
+        measure = partial(hinf_norm, error)
+        promised = bound = sum(part.value for part in parts)
+        if np.isfinite(promised):
+            with stage("bound"):
+                nothing = System([], [], [], np.zeros(error.D.shape), dt=error.dt)
+                bound = distance_bound(error, nothing, promised, decisive=True)
+        if not np.isfinite(bound):
+            return self._result(reduced, None, notes=notes, _measure=measure)
+        if bound > 1.01 * promised + np.sqrt(self._balancing.noise * self._balancing.values[0]):
+            notes += (
+                "The Riccati equations are ill-conditioned, and rounding makes the error larger "
+                f"than the {promised:.3g} of exact arithmetic. The bound allows for that.",
+            )
+        rounding = bound * (1 + PEAK_TOLERANCE) - promised + self._allowance(error)
+        parts.append(BoundPart("rounding", rounding))
+        return self._result(reduced, parts, notes=notes, _measure=measure)
+
+    def _result(
+        self, reduced: Partitioned, parts: Sequence[BoundPart] | None, **fields: Any
+    ) -> Reduction:
+        stable = is_stable(reduced.model)
+        return super()._result(reduced, parts, norm=self._norm, stable=stable, **fields)
+
+    def _sensitivity(self, itself: Reduction) -> float:
+        return self._allowance(self._error_model(self._original.closed_loop()))
+
+    def _allowance(self, error: System) -> float:
+        """D cancels in the error model, which therefore does not show its rounding."""
+        size = largest_entry(self._original.closed_loop().D) if self._norm == "hinf" else 1.0
+        return rounding_allowance(error) + ENTRY_ROUNDING * size
+
+    def _lower_bound(self, order: int) -> float | None:
+        return self._source.lower_bound(order) if self._norm == "hinf" else None
+
+
+def transposed(system: System) -> System:
+    """The dual of a standard-form model."""
+    return System(system.A.T, system.C.T, system.B.T, system.D.T, dt=system.dt)
+
+
+def coprime_difference(first: System, second: System) -> System:
+    """The difference of the continuous images of two pairs of normalized coprime factors.
+
+    Factors are unique up to an orthogonal matrix, which is chosen to match at s = ∞.
+    """
+    whole, small = continuous_image(first), continuous_image(second)
+    U, _, Vt = np.linalg.svd(small.D.T @ whole.D)
+    return whole - small.replace(B=small.B @ U @ Vt, D=small.D @ U @ Vt)
+
+
+def observability_factor(A: Array, C: Array, dt: float) -> Array:
+    """L with A'LL' + LL'A + C'C = 0, or its discrete form, for a stable A."""
+    form = TriangularModel(System(A, np.zeros((len(A), 1)), C, dt=dt))
+    return np.asarray(form.observability_factor / form.scales[:, None])
+
+
+def storage_factor(A: Array, B: Array, C: Array, R: Array, S: Array, dt: float) -> Array:
+    """A factor of the stabilizing Riccati solution X for a stable A, Q = C'C and R < 0.
+
+    With its gain K, X is the observability Gramian of the outputs C and (-R)^½ K. Factoring that
+    Lyapunov equation keeps the small eigenvalues, half of whose digits X itself has lost.
+    """
+    with stage("Riccati equation"):
+        X, K, *_ = solve_riccati(A, B, C.T @ C, R, S, discrete=bool(dt))
+        root = la.cholesky(-(R + B.T @ X @ B) if dt else -R)
+        return observability_factor(A, np.vstack([C, root @ K]), dt)
+
+
+def tails(terms: Array) -> Array:
+    """The sum of the terms from each position on."""
+    return np.asarray(np.cumsum(terms[::-1])[::-1])

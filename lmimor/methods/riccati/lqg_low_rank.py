@@ -1,0 +1,187 @@
+"""LQG balanced truncation of a large sparse model, from low-rank Riccati solutions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import minimize_scalar
+
+from lmimor.arrays import Array
+from lmimor.equations.sparse.factors import LowRankFactors, StalledError
+from lmimor.equations.sparse.feedback import TransposedPencil
+from lmimor.equations.sparse.newton import UnstableStartError, newton_adi
+from lmimor.errors import InputError, UnstableError
+from lmimor.measures.low_rank import LowRankModel, dense_is_affordable
+from lmimor.measures.peak import boundary_points
+from lmimor.methods.riccati.base import coprime_difference
+from lmimor.models.interconnection import Model, as_system
+from lmimor.models.partition import Partitioned
+from lmimor.progress import report, stage
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.orders import Request
+from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.source import Source
+from lmimor.reduction.wrappers.base import Builder, SmallerAnalysis
+from lmimor.reduction.wrappers.proper import ProperAnalysis, without_algebraic_part
+from lmimor.resources import blas_threads
+from lmimor.systems.bilinear import continuous_image
+from lmimor.systems.coprime import right_coprime_factors
+from lmimor.systems.operators import operator_model
+from lmimor.systems.system import System
+from lmimor.systems.triangular import TriangularModel
+
+# The large model is sampled on a coarse grid, and at this many peaks of the projected one's error.
+_GRID, _PEAKS = 10, 3
+
+
+def large_lqg(source: Source, dense: Builder) -> Analysis:
+    """The low-rank analysis, or the `dense` one if that fails and the model allows it."""
+    if source.gramians not in ("auto", "adi"):
+        raise InputError(
+            f"gramians={source.gramians!r} solves Lyapunov equations only. For method='lqg' pass "
+            "gramians='adi', which is the Newton-ADI iteration, or leave it out."
+        )
+    try:
+        return LowRankLqgAnalysis(source, dense)
+    except UnstableStartError as error:
+        failure: Exception = UnstableError(
+            f"Newton-ADI needs a stabilizing start, and has none for this model. {error.cause}"
+        )
+    except StalledError as error:
+        failure = StalledError(f"Newton-ADI did not converge. {error}")
+    if source.gramians != "auto" or not dense_is_affordable(source.model.order):
+        raise type(failure)(
+            f'{failure} Insist on gramians="dense" if {source.model.order:,} states fit, or use '
+            'method="krylov", "irka" or "modal".'
+        )
+    proper = without_algebraic_part(source.model)
+    note = f"Used the dense Riccati solver. {failure}"
+    return ProperAnalysis(source, proper, dense(Source(proper, "dense")), [note])
+
+
+class _RiccatiModel(LowRankModel):
+    """A stable sparse model with the factors of its two Riccati solutions in place of Gramians."""
+
+    def __init__(self, model: Partitioned) -> None:
+        self._model, self.operators = model, operator_model(model.closed_loop())
+        pencil, B, C, D, dt = self.operators
+        self._sizes = (pencil.order,)
+        with stage("regulator"):
+            X = newton_adi(pencil, B, C, D, discrete=bool(dt))
+        with stage("filter"):
+            Y = newton_adi(TransposedPencil(pencil), C.T, B.T, D.T, discrete=bool(dt))
+        self.gain = X.gain
+        self.factors = LowRankFactors(Y.L, X.L, max(X.residual, Y.residual), X.steps + Y.steps)
+
+
+class LowRankLqgAnalysis(SmallerAnalysis):
+    """The dense method reduces Gs, the model on its significant LQG-balanced states.
+
+    Assumes: a stable model. Modes that the inputs and outputs hardly reach are not examined.
+    Bound: an estimate. To the bound for Gs it adds twice the amounts by which the Hankel singular
+    values of the coprime factors of G and of Gs differ, and a term for the residuals.
+    """
+
+    _substitute_name = "the projected model"
+    _why_fewer = "the other states are too weak to show in the low-rank Riccati solutions"
+
+    def __init__(self, source: Source, dense: Builder) -> None:
+        large = _RiccatiModel(source.model)
+        super().__init__(source, large.substitute, dense)
+        self._gain, self._residual = large.gain, large.factors.residual
+        values = large.values, self._inner._values()[0]
+        size = max(map(len, values))
+        first, second = (np.pad(mu / np.hypot(1, mu), (0, size - len(mu))) for mu in values)
+        self._distance = float(2 * np.abs(first - second).sum() + large.inexactness)
+
+    def _derived(self, substitute: Partitioned) -> Source:
+        return Source(substitute, "dense")
+
+    def _serve(self, request: Request) -> Reduction:
+        if request.tol is not None and request.tol <= self._distance:
+            note = (
+                f"tol={request.tol:g} is below the accuracy of the low-rank Riccati solutions, "
+                f"{self._distance:.2g}, so this is the model itself."
+            )
+            return replace(super()._serve(Request(self._source.model.blocks)), notes=(note,))
+        if request.tol is not None:
+            request = replace(request, tol=request.tol - self._distance)
+        return super()._serve(request)
+
+    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
+        note = (
+            f"Projected onto {self._substitute.order} states with low-rank Riccati solutions "
+            f"(Newton-ADI, residual {self._residual:.0e}), so the bound is an estimate. The error "
+            "is measured by sampling, which gives a lower estimate."
+        )
+        models = self._source.model.closed_loop(), self._substitute.closed_loop()
+        fields: dict[str, Any] = {
+            "certified": False,
+            "sampled": True,
+            "notes": (note, *result.notes),
+            "_measure": partial(_sampled_error, *models, as_system(reduced), self._gain),
+        }
+        if result.bound is not None:
+            fields["bound"] = result.bound + self._distance
+            fields["parts"] = (*result.parts, BoundPart("low-rank projection", self._distance))
+        return fields
+
+
+def _sampled_error(original: System, projected: System, reduced: System, K: Array) -> float:
+    """The largest distance found between the coprime factors of `original` and `reduced`."""
+    with blas_threads():
+        small = right_coprime_factors(reduced)
+        frequencies = _frequencies(coprime_difference(right_coprime_factors(projected), small))
+        image = continuous_image(small)
+        factors = _large_factors(original, K, image.D)
+        peak, form = float(la.norm(factors(np.inf) - image.D, 2)), TriangularModel(image)
+        for omega, value in zip(frequencies, form.transfer(1j * frequencies), strict=True):
+            peak = max(peak, float(la.norm(factors(omega) - value, 2)))
+            report(f"frequency {omega:.3g}, peak {peak:.4g}")
+    return peak
+
+
+def _large_factors(system: System, K: Array, target: Array) -> Callable[[float], Array]:
+    """[N; M] of the continuous image at iω, turned to come nearest to `target` at ω = ∞."""
+    pencil, B, C, D, dt = operator_model(system)
+    identity = np.eye(len(K))
+
+    def unscaled(omega: float) -> Array:
+        if np.isinf(omega) and not dt:
+            return np.vstack([D, identity])
+        point = -1 if np.isinf(omega) else complex(boundary_points(np.array(omega), bool(dt)))
+        X = pencil.factor(-1, point)(B, False)
+        return np.asarray(np.vstack([C @ X + D, identity]) @ np.linalg.inv(identity + K @ X))
+
+    Q, R = np.linalg.qr(unscaled(np.inf))
+    U, _, Vt = np.linalg.svd(Q.T @ target)
+    scaling = np.linalg.solve(R, U @ Vt)
+    return lambda omega: unscaled(omega) @ scaling
+
+
+def _frequencies(error: System) -> Array:
+    """Zero, a grid across the poles of a small continuous model, and its highest peaks."""
+    if not error.order or not error.D.size:
+        return np.zeros(1)
+    form = TriangularModel(error)
+    low, high = np.abs(form.poles).min() / 10, np.abs(form.poles).max() * 10
+    grid = np.unique(
+        np.append(np.geomspace(low, high, 400), form.poles.imag[form.poles.imag > low])
+    )
+
+    def gains(omega: Any) -> Array:
+        return np.asarray(np.linalg.norm(form.transfer(1j * np.atleast_1d(omega)), 2, (1, 2)))
+
+    values = gains(grid)
+    tops = 1 + np.flatnonzero(values[1:-1] >= np.maximum(values[:-2], values[2:]))
+    tops = tops[np.argsort(-values[tops])[:_PEAKS]]
+    refined = [
+        minimize_scalar(
+            lambda x: -gains(np.exp(x))[0], bounds=tuple(np.log(grid[[k - 1, k + 1]]))
+        ).x
+        for k in tops
+    ]
+    return np.concatenate([[0.0], np.geomspace(low, high, _GRID), grid[tops], np.exp(refined)])

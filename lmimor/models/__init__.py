@@ -1,0 +1,1 @@
+"""Whatever a user passes: interconnections, blocks, and models of other libraries."""

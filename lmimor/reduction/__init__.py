@@ -1,0 +1,1 @@
+"""The steps of a reduction that are the same for every method."""

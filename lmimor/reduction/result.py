@@ -1,0 +1,157 @@
+"""What every method returns."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import scipy.sparse as sp
+
+from lmimor.arrays import Array, is_sparse, read_only
+from lmimor.certificates.gramian import Certificate
+from lmimor.certificates.proof import Gramians
+from lmimor.formatting import (
+    html_table,
+    plain_values,
+    rounded_down,
+    rounded_up,
+    written_orders,
+)
+from lmimor.lmi.program import SolverStatistics
+from lmimor.models.interconnection import Model
+
+NORM_NAMES = {
+    "hinf": "H∞",
+    "linf": "L∞",
+    "hinf-alpha": "H∞,α",
+    "relative": "relative H∞",
+    "weighted": "weighted H∞",
+    "coprime": "H∞ of the coprime factors",
+}
+
+
+class BoundPart(NamedTuple):
+    """One summand of a bound."""
+
+    name: str
+    value: float
+
+
+class Round(NamedTuple):
+    """A step of the search for a tight bound, with its truncation bound, or None if it failed."""
+
+    step: str
+    bound: float | None
+    frequency: float | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Reduction:
+    """A reduced model, and what is known about its error.
+
+    Attributes:
+        model: A `System`, or an `Interconnection` with the original wiring.
+        order: Its number of states; a tuple with one for each block if it is structured.
+        method: The method that ran.
+        values: That method's singular values, largest first; a tuple of arrays if structured.
+            For an LMI method they are √λ(RS) of each diagonal block of `gramians`, and 0 for the
+            states that were pre-reduced. Tight Gramians are made for this one order, so their
+            values say nothing about other orders.
+        bound: A bound on the error in `norm`, or None if the method proves none.
+        norm: What `bound` and `error()` measure: "hinf" is the H∞ norm of G - Gr.
+        certified: Whether the bound's hypotheses were checked on the computed matrices.
+        sampled: Whether `error()` is a lower estimate from samples, as for a large sparse model.
+        lower_bound: An error that no model of this total order can beat, or None if not known.
+        stable: Whether the reduced model, or its closed loop, is stable.
+        notes: What the package decided for the user.
+        parts: The summands of `bound`.
+        objective, frequency: The LMI objective, and the g of the bilinear map if one was used.
+        alpha: The α of `unstable="alpha"` and of its norm "hinf-alpha"; otherwise None.
+        statistics: A record of each LMI solve.
+        rounds: The bound after each step of `objective="tight"`.
+        certificate: All that is needed to recheck an LMI result without a solver.
+    """
+
+    model: Model
+    order: int | tuple[int, ...]
+    method: str
+    values: Array | tuple[Array, ...]
+    bound: float | None
+    norm: str = "hinf"
+    certified: bool
+    sampled: bool = False
+    lower_bound: float | None
+    stable: bool
+    notes: tuple[str, ...] = ()
+    parts: tuple[BoundPart, ...] = ()
+    objective: str | None = None
+    frequency: float | None = None
+    alpha: float | None = None
+    statistics: tuple[SolverStatistics, ...] = ()
+    rounds: tuple[Round, ...] = ()
+    certificate: Certificate | None = None
+    _original_order: int | tuple[int, ...] = 0
+    _measure: Callable[[], float] = field(default=float)
+
+    @property
+    def gramians(self) -> Gramians | None:
+        """P, R, Q and S of an LMI result, in the states of `certificate.working`."""
+        if self.certificate is None or self.certificate.gramians is None:
+            return None
+        copies = (
+            sp.csr_array(X, copy=True) if is_sparse(X) else X.copy()
+            for X in self.certificate.gramians
+        )
+        return Gramians(*map(read_only, copies))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Pickling unlocks arrays.
+        for values in self.values if isinstance(self.values, tuple) else [self.values]:
+            read_only(values)
+
+    def error(self) -> float:
+        """The measured error in `norm`, or a lower estimate if `sampled`. It is computed once."""
+        return self._error
+
+    @cached_property
+    def _error(self) -> float:
+        return self._measure()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures under their field names, ready for strict JSON."""
+        names = ["order", "method", "objective", "values", "bound", "norm", "certified"]
+        names += ["sampled", "lower_bound", "stable", "frequency", "alpha", "notes"]
+        fields = {name: getattr(self, name) for name in names}
+        fields["parts"] = dict(self.parts)
+        fields["rounds"] = [step._asdict() for step in self.rounds]
+        fields["statistics"] = [asdict(record) for record in self.statistics]
+        return {name: plain_values(value) for name, value in fields.items()}
+
+    def summary(self) -> list[tuple[str, str]]:
+        """The labelled lines of the printed summary."""
+        objective = "" if self.objective is None else f", {self.objective} objective"
+        lines = [
+            ("method", self.method + objective),
+            ("order", f"{written_orders(self._original_order)} → {written_orders(self.order)}"),
+        ]
+        if self.bound is None:
+            lines.append(("bound", "none"))
+        else:
+            status = "certified" if self.certified else "estimate"
+            lines.append(("bound", f"{rounded_up(self.bound)} ({NORM_NAMES[self.norm]}, {status})"))
+            shown = [part for part in self.parts if part.value > 1e-4 * self.bound]
+            if len(shown) > 1:
+                lines.append(
+                    ("of which", ", ".join(f"{value:.3g} {name}" for name, value in shown))
+                )
+        if self.lower_bound is not None:
+            lines.append(("lower bound", rounded_down(self.lower_bound)))
+        lines.append(("stable", "yes" if self.stable else "no"))
+        return lines + [("note", note) for note in self.notes]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label:<13}{text}" for label, text in self.summary())
+
+    def _repr_html_(self) -> str:
+        return html_table(self.summary(), caption=repr(self.model))

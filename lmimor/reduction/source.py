@@ -1,0 +1,108 @@
+"""The model being reduced, with the factorizations that methods share."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from lmimor.equations.gramians import ROUTES, try_iteration
+from lmimor.errors import InputError
+from lmimor.measures.low_rank import LOW_RANK_ROUTES, dense_is_affordable, suits_low_rank
+from lmimor.models.partition import Partitioned
+from lmimor.progress import stage
+from lmimor.resources import blas_threads
+from lmimor.systems.balancing import Balancing, GramianFactors
+from lmimor.systems.triangular import TriangularModel
+from lmimor.validation import choice
+
+
+class Source:
+    """Each factorization is computed at most once, when first used."""
+
+    def __init__(self, model: Partitioned, gramians: str = "auto") -> None:
+        self.model = model
+        self.gramians = choice("gramians", gramians, (*ROUTES, "dense", *LOW_RANK_ROUTES))
+
+    @cached_property
+    def is_low_rank(self) -> bool:
+        """Whether Gramians are to be low-rank factors, from sparse solves alone."""
+        if self.gramians == "auto":
+            return suits_low_rank(self.model.model, self.model.blocks)
+        return self.gramians in LOW_RANK_ROUTES and self.model.order > 0
+
+    def require_dense(
+        self, what: str = "This method", remedy: str = 'Use a method such as "balanced" or "lqg"'
+    ) -> None:
+        """Refuse `what` needs dense matrices, if those are ruled out or would take hours."""
+        if not self.is_low_rank:
+            return
+        if self.gramians != "auto":
+            why = f"gramians={self.gramians!r} rules them out"
+        elif not dense_is_affordable(self.model.order):
+            why = f"{self.model.order:,} states are too many for them"
+        else:
+            return
+        raise InputError(
+            f'{what} needs dense matrices, and {why}. {remedy}, or insist on gramians="dense".'
+        )
+
+    def derived(self, model: Partitioned) -> "Source":
+        """A source for a substitute of the model, to be factored in the same way."""
+        return Source(model, self.gramians)
+
+    @cached_property
+    def _scaled(self) -> TriangularModel:
+        """The closed loop in scaled states, which both routes to the Gramians start from."""
+        with blas_threads(self.model.order):
+            return TriangularModel(self.model.closed_loop())
+
+    @cached_property
+    def form(self) -> TriangularModel:
+        """The Schur form of the closed loop, which must be stable."""
+        with stage("poles"):
+            form = self._scaled
+            _ = form.schur
+        if self.model.structured:
+            form.require_stable(
+                "The closed loop", "Its subsystems may be unstable, but it may not."
+            )
+        else:
+            form.require_stable(
+                remedy='Reduce it with method="balanced", which by default keeps such poles.'
+            )
+        return form
+
+    @cached_property
+    def factors(self) -> GramianFactors:
+        """The factors of the ordinary Gramians of the closed loop, which must be stable."""
+        self.require_dense()
+        route = self.gramians if self.gramians in ROUTES else "auto"
+        # Once the Schur form is paid for, Hammarling's method is the faster.
+        if self.gramians == "sign" or "form" not in vars(self):
+            G = self._scaled.system
+            with stage("Gramians"), blas_threads(G.order):
+                found = try_iteration(G.A, G.B, G.C, G.is_discrete, route, lambda: self.form)
+            if found is not None:
+                return GramianFactors.iterated(found, self._scaled.scales)
+        form = self.form
+        with stage("Gramians"), blas_threads(self.model.order):
+            return GramianFactors.of(form)
+
+    @cached_property
+    def hankel(self) -> Balancing:
+        """The balancing of the ordinary Gramians."""
+        return self.balance([self.model.order])[0]
+
+    @cached_property
+    def balancings(self) -> list[Balancing]:
+        """The balancings of the diagonal blocks of the ordinary Gramians."""
+        return self.balance(self.model.blocks) if len(self.model.blocks) > 1 else [self.hankel]
+
+    def balance(self, blocks: Sequence[int], padding: float = 0.0) -> list[Balancing]:
+        factors = self.factors
+        with blas_threads(self.model.order):
+            return factors.balance(blocks, padding)
+
+    def lower_bound(self, order: int) -> float | None:
+        """The next Hankel singular value: no model of this order has a smaller H∞ error."""
+        if order >= self.model.order:
+            return 0.0
+        return max(0.0, float(self.hankel.values[order]) - self.hankel.noise)

@@ -1,0 +1,1 @@
+"""Substitutes for a model that a method cannot take as it is."""
