@@ -73,7 +73,7 @@ _HOMES = {
         "UnstableError",
     ),
     "io": ("load", "load_certificate", "save", "verify"),
-    "certificates.gramian": ("Certificate",),
+    "certificates.base": ("Certificate",),
     "reduction.analysis": ("Analysis",),
     "studies": ("Study", "study"),
     "studies.comparison": ("Comparison", "compare"),
@@ -101,7 +101,7 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from lmimor import equations, examples, methods, plotting
-    from lmimor.certificates.gramian import Certificate
+    from lmimor.certificates.base import Certificate
     from lmimor.errors import (
         CertificateError,
         InfeasibleError,

@@ -1,11 +1,73 @@
 """What every kind of certificate has in common."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lmimor.certificates.claim import Claim
+from lmimor.certificates.proof import Gramians, Proof
 from lmimor.errors import CertificateError, InputError, SolverError
+from lmimor.models.interconnection import Model
+from lmimor.models.partition import Partitioned
+
+
+class Certificate(ABC):
+    """A bound on the error of a reduced model, with all that is needed to recheck it.
+
+    Attributes:
+        original, reduced: The two models that the proof is about. Each has its `System` or
+            `Interconnection` as `model`, and the sizes of its blocks of states as `blocks`.
+        bound: The bound on their distance. It is only a claim until `verify` has returned it.
+        substitute: None if those are the user's model and the delivered one. Otherwise what
+            stood in for the user's model, such as "the stable part".
+        claim: The user's model and the delivered one, with the norm and any weights.
+    """
+
+    if TYPE_CHECKING:  # Each kind holds some of these as fields, and derives the others.
+
+        @property
+        def original(self) -> Partitioned: ...
+        @property
+        def reduced(self) -> Partitioned: ...
+        @property
+        def bound(self) -> float: ...
+        @property
+        def substitute(self) -> str | None: ...
+        @property
+        def claim(self) -> Claim: ...
+        @property
+        def proof(self) -> Proof | None: ...
+
+    @property
+    def norm(self) -> str:
+        """What the bound measures, as in `Reduction.norm`."""
+        return self.claim.norm
+
+    @property
+    def alpha(self) -> float | None:
+        """The α of the norm "hinf-alpha"; otherwise None."""
+        return self.claim.alpha
+
+    @property
+    @abstractmethod
+    def working(self) -> Model:
+        """The model that the Gramians belong to."""
+
+    @property
+    @abstractmethod
+    def gramians(self) -> Gramians | None:
+        """P, R, Q and S of the LMI solve, if there was one."""
+
+    @abstractmethod
+    def verify(self) -> float:
+        """Recheck the proof from the matrices alone, and return the bound that it proves.
+
+        Raises:
+            CertificateError: with the step that fails.
+        """
 
 
 @contextmanager

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmimor.arrays import EPS, Array, Matrix, largest_entry, scaled
-from lmimor.certificates.base import as_failed_check
+from lmimor.certificates.base import Certificate, as_failed_check
+from lmimor.certificates.claim import Claim
 from lmimor.certificates.proof import Gramians, Proof
 from lmimor.errors import CertificateError
 from lmimor.measures.distance import ENTRY_ROUNDING, distance_bound, rounding_allowance
@@ -27,7 +28,7 @@ _DECAY_RATES = 10.0 ** -np.arange(5, 16)
 
 
 @dataclass(frozen=True, eq=False)
-class Certificate:
+class GramianCertificate(Certificate):
     """A chain of three steps, whose errors add up to the bound.
 
     1. Pre-reduction: `original` to the working model. The distance between them is measured. In
@@ -38,6 +39,9 @@ class Certificate:
 
     Without a `proof`, as where the ordinary Gramians gave the best bound, the check measures the
     distance from `original` to `reduced`.
+
+    If the LMIs ran on a `substitute`, then `original` and `reduced` are the substitutes, and
+    `stands_for` holds the user's models. That link is recorded, and is no part of the proof.
     """
 
     original: Partitioned
@@ -49,6 +53,16 @@ class Certificate:
     truncation: float
     restoration: float
     rounding: float
+    substitute: str | None = None
+    stands_for: Claim | None = None
+
+    def for_substitute(self, claim: Claim, substitute: str) -> "GramianCertificate":
+        """The same proof, on record as being about `substitute` in place of the claim's models."""
+        return replace(self, substitute=substitute, stands_for=claim)
+
+    @property
+    def claim(self) -> Claim:
+        return self.stands_for or Claim(self.original, self.reduced)
 
     @property
     def bound(self) -> float:

@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lmimor.arrays import Array, Matrix, is_sparse
-from lmimor.certificates.base import as_failed_check
-from lmimor.certificates.gramian import PARTS, Certificate
+from lmimor.certificates.base import Certificate, as_failed_check
+from lmimor.certificates.gramian import PARTS, GramianCertificate
 from lmimor.certificates.proof import Gramians, Proof, Statement
 from lmimor.errors import CertificateError, InputError
 from lmimor.io.encoding import decode_matrix, decode_model, encode_matrix, encode_model, entry
@@ -20,12 +20,13 @@ DIGEST_KEY = "sha256"
 
 
 def write(stream: BinaryIO, certificate: Certificate) -> None:
+    assert isinstance(certificate, GramianCertificate)
     arrays: dict[str, Any] = encode(certificate)
     arrays[DIGEST_KEY] = np.array(digest(arrays))
     np.savez_compressed(stream, **arrays)
 
 
-def read(stream: BinaryIO) -> Certificate:
+def read(stream: BinaryIO) -> GramianCertificate:
     zipped = stream.read(2) == b"PK"  # a damaged archive gets the message of Archive
     stream.seek(0)
     if not zipped or CERTIFICATE_KEY not in (archive := Archive(stream)):
@@ -54,7 +55,7 @@ def digest(arrays: Mapping[str, Array]) -> str:
     return state.hexdigest()
 
 
-def encode(certificate: Certificate) -> dict[str, Array]:
+def encode(certificate: GramianCertificate) -> dict[str, Array]:
     arrays = {CERTIFICATE_KEY: np.array(VERSION), "orders": np.array(certificate.orders, int)}
     arrays |= {name: np.array(getattr(certificate, name), float) for name in PARTS}
     arrays |= _encode_blocks(certificate.original, "original.")
@@ -72,7 +73,7 @@ def encode(certificate: Certificate) -> dict[str, Array]:
     return arrays
 
 
-def decode(arrays: Mapping[str, Array]) -> Certificate:
+def decode(arrays: Mapping[str, Array]) -> GramianCertificate:
     original = _decode_blocks(arrays, "original.")
     proof = bases = None
     if "kind" in arrays:
@@ -88,7 +89,9 @@ def decode(arrays: Mapping[str, Array]) -> Certificate:
         bases = tuple(_matrix(arrays, f"basis{i}", False) for i in range(len(original.blocks)))
     orders = tuple(_values(arrays, "orders", "i", axes=1))
     parts = (_values(arrays, name, "f") for name in PARTS)
-    return Certificate(original, _decode_blocks(arrays, "reduced."), proof, orders, bases, *parts)
+    return GramianCertificate(
+        original, _decode_blocks(arrays, "reduced."), proof, orders, bases, *parts
+    )
 
 
 def _encode_blocks(model: Partitioned, prefix: str) -> dict[str, Array]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from lmimor.arrays import EPS
-from lmimor.certificates.gramian import Certificate
+from lmimor.certificates.base import Certificate
 from lmimor.errors import CertificateError, InputError, LmimorWarning, ProblemTooLargeError
 from lmimor.io import certificates, npz
 from lmimor.io.atomic import atomic_write, require_writable
@@ -119,7 +119,7 @@ def _verify_result(result: Reduction) -> float:
         raise InputError(f"This result of {result.method!r} has no certificate. {_WHO_HAS_ONE}")
     if not (
         certificates.digest(encode_model(result.model))
-        == certificates.digest(encode_model(certificate.reduced.model))
+        == certificates.digest(encode_model(certificate.claim.reduced.model))
         and result.bound is not None
         and result.bound >= certificate.bound * (1 - 4 * EPS)
     ):

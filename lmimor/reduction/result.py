@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import scipy.sparse as sp
 
 from lmimor.arrays import Array, is_sparse, read_only
-from lmimor.certificates.gramian import Certificate
+from lmimor.certificates.base import Certificate
 from lmimor.certificates.proof import Gramians
 from lmimor.formatting import (
     html_table,

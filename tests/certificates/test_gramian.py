@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lmimor
-from lmimor.certificates.gramian import PARTS, Certificate, in_states, truncation_rounding
+from lmimor.certificates.gramian import PARTS, GramianCertificate, in_states, truncation_rounding
 from lmimor.certificates.proof import Gramians, Proof, Statement
 from lmimor.models.partition import Partitioned
 from tests.io.certified import CASES, certified
@@ -85,7 +85,9 @@ def test_a_small_entry_beside_a_large_one_cannot_be_changed():
     R, S = np.diag(5 * units**2), np.diag(5 / units**2)
     proof = Proof(Statement(model, "generalized", None, False), Gramians(R, R, S, S))
     reduced = proof.truncated((2,))
-    certificate = Certificate(model, reduced, proof, (2,), None, 0, proof.bound((2,)), 0, 1e-10)
+    certificate = GramianCertificate(
+        model, reduced, proof, (2,), None, 0, proof.bound((2,)), 0, 1e-10
+    )
     assert certificate.verify() == pytest.approx(10)
     forged = changed(reduced, lambda G: G.replace(B=G.B * [[1], [20]]))
     assert slycot_error(model.model, forged.model) > certificate.bound
@@ -118,7 +120,7 @@ def test_other_wiring_or_time_fails():
 
 def test_an_unstable_model_is_not_its_own_certified_reduction():
     model = Partitioned.of(diagonal(-1, 1))
-    assert_fails(Certificate(model, model, None, (2,), None, 0, 0, 0, 0), "unstable")
+    assert_fails(GramianCertificate(model, model, None, (2,), None, 0, 0, 0, 0), "unstable")
 
 
 def test_a_hidden_unstable_mode_fails():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lmimor.certificates.gramian import (
-    Certificate,
+    GramianCertificate,
     in_states,
     measure_distance,
     truncation_rounding,
@@ -45,17 +45,21 @@ class LmiAnalysis(Analysis):
     def _itself(self, note: str) -> Reduction:
         original = self._source.model
         _ = self._source.form  # raises unless the model is stable
-        certificate = Certificate(original, original, None, original.blocks, None, 0, 0, 0, 0)
+        certificate = GramianCertificate(
+            original, original, None, original.blocks, None, 0, 0, 0, 0
+        )
         return replace(super()._itself(note), objective=self.objective, certificate=certificate)
 
-    def _certify(self, space: Workspace, orders: Orders) -> Certificate:
+    def _certify(self, space: Workspace, orders: Orders) -> GramianCertificate:
         """The certificate for truncating `space`. Without a proof, it must discard nothing."""
         original, proof = self._source.model, space.proof
         kept = tuple(map(min, orders, space.blocks))
         if proof is None:
             reduced = self._restored(space, space.statement.model, orders)
             distance = _finite_distance(original, reduced)
-            return Certificate(original, reduced, None, reduced.blocks, None, distance, 0, 0, 0)
+            return GramianCertificate(
+                original, reduced, None, reduced.blocks, None, distance, 0, 0, 0
+            )
         bases, prereduction, restoration = None, 0.0, 0.0
         if self._planner.is_network:
             bases = tuple(basis.right for basis in space.bases)
@@ -71,7 +75,7 @@ class LmiAnalysis(Analysis):
             restoration = _finite_distance(reduced, truncated)
         rounding = truncation_rounding(proof, truncated)
         parts = (prereduction, proof.bound(kept), restoration, rounding)
-        return Certificate(original, reduced, proof, kept, bases, *parts)
+        return GramianCertificate(original, reduced, proof, kept, bases, *parts)
 
     def _restored(self, space: Workspace, truncated: Partitioned, orders: Orders) -> Partitioned:
         """The truncation with each untouched block as the user gave it."""
@@ -89,7 +93,7 @@ class LmiAnalysis(Analysis):
         )
 
     def _certified(
-        self, certificate: Certificate, notes: tuple[str, ...], **fields: Any
+        self, certificate: GramianCertificate, notes: tuple[str, ...], **fields: Any
     ) -> Reduction:
         parts = [
             BoundPart("pre-reduction", certificate.prereduction),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lmimor.arrays import Array
-from lmimor.certificates.gramian import Certificate
+from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.proof import balance_gramians
 from lmimor.methods.balancing.balanced import BalancedAnalysis
 from lmimor.methods.lmi.base import LmiAnalysis
@@ -71,7 +71,7 @@ class TightAnalysis(LmiAnalysis):
             winner, notes, values=values, statistics=tuple(space.log), rounds=rounds
         )
 
-    def _values_of(self, certificate: Certificate) -> Sequence[Array]:
+    def _values_of(self, certificate: GramianCertificate) -> Sequence[Array]:
         """√λ(RS) of each diagonal block of the Gramians behind the bound."""
         proof = certificate.proof
         if proof is None:
@@ -79,7 +79,7 @@ class TightAnalysis(LmiAnalysis):
         balancings = balance_gramians(proof.gramians, proof.statement.model.blocks)
         return [balancing.values for balancing in balancings]
 
-    def _classical(self, orders: Orders) -> Certificate | None:
+    def _classical(self, orders: Orders) -> GramianCertificate | None:
         """Balanced truncation, whose Gramians solve the inequalities of an unstructured model."""
         original = self._source.model
         if len(original.blocks) > 1:
@@ -90,6 +90,6 @@ class TightAnalysis(LmiAnalysis):
             return None
         reduced = replace(original, model=result.model, blocks=(result.model.order,))
         truncation, rounding = (part.value for part in result.parts)
-        return Certificate(
+        return GramianCertificate(
             original, reduced, None, reduced.blocks, None, 0, truncation, 0, rounding
         )

@@ -1,0 +1,81 @@
+"""A bound proved by one bounded-real inequality on the error, whatever made the reduced model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from lmimor.arrays import Array
+from lmimor.certificates.base import Certificate
+from lmimor.certificates.claim import Claim
+from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.proof import Gramians, Proof
+from lmimor.errors import CertificateError
+from lmimor.models.interconnection import Model
+from lmimor.models.partition import Partitioned
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BoundedRealCertificate(Certificate):
+    """A storage function which shows that the error's gain is below `bound`.
+
+    The proof is `claim`, `bound` and `storage` alone. The rest describes an LMI solve that went
+    with the reduction, under the names that a `GramianCertificate` has for it.
+
+    Attributes:
+        lmi: The certificate of that solve.
+        deferred: That solve, if it was put off. It runs once, when something about it is read.
+    """
+
+    claim: Claim
+    bound: float
+    storage: Any
+    lmi: GramianCertificate | None = None
+    deferred: Callable[[], GramianCertificate | None] | None = None
+
+    substitute = None
+    prereduction = restoration = rounding = 0.0
+
+    def verify(self) -> float:
+        raise CertificateError("The bounded-real inequality cannot be checked.")
+
+    @property
+    def original(self) -> Partitioned:
+        return self.claim.original
+
+    @property
+    def reduced(self) -> Partitioned:
+        return self.claim.reduced
+
+    @property
+    def truncation(self) -> float:
+        return self.bound
+
+    @property
+    def working(self) -> Model:
+        return self.reduced.model if self._lmi is None else self._lmi.working
+
+    @property
+    def gramians(self) -> Gramians | None:
+        return None if self._lmi is None else self._lmi.gramians
+
+    @property
+    def proof(self) -> Proof | None:
+        return None if self._lmi is None else self._lmi.proof
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return self.reduced.blocks if self._lmi is None else self._lmi.orders
+
+    @property
+    def bases(self) -> tuple[Array, ...] | None:
+        return None if self._lmi is None else self._lmi.bases
+
+    @property
+    def solved_lmi(self) -> GramianCertificate | None:
+        """The certificate of the LMI solve if that has run. Reading this never runs it."""
+        return self._lmi if "_lmi" in vars(self) else self.lmi
+
+    @cached_property
+    def _lmi(self) -> GramianCertificate | None:
+        return self.deferred() if self.lmi is None and self.deferred is not None else self.lmi
