@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from lmimor.arrays import is_sparse
 from lmimor.errors import InputError
-from lmimor.io.matlab import v4, v73
+from lmimor.io.matlab import v4, v5, v73
 from lmimor.io.matlab.objects import OTHER_MODELS, add_objects, refuse_object
 from lmimor.io.matlab.tags import text_variable
 from lmimor.io.matlab.workspace import Workspace, scipy_matlab, undamaged
