@@ -1,0 +1,250 @@
+"""Finding a storage function that proves a bound on a model's gain.
+
+The model is balanced until its output is no longer a small difference, and its peak is measured in
+those states. A Riccati equation at a level just above the peak then gives the storage function.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from lmimor.arrays import EPS, Array, largest_entry, scaled, symmetric_part
+from lmimor.certificates.enclosure import Enclosure, fits, require_fit
+from lmimor.certificates.inequality import Storage, check_gain
+from lmimor.errors import CertificateError
+from lmimor.progress import report, stage
+from lmimor.reduction.conditioning import Coordinates, Midpoint, balancing, straightening
+from lmimor.reduction.peak_search import rough_peak, searched_peak
+from lmimor.resources import blas_threads
+
+__all__ = ["Proof", "fits", "prove_gain"]
+
+# How far above the peak a proof is tried, as a share of it.
+SLACKS = (1e-3, 1.9e-3, 5e-3, 1e-2, 5e-2, 0.25, 1.0, 9.0, 999.0)
+# How strictly the Riccati inequality is asked to hold, as a share of the slack.
+_MARGINS = (5e-2, 1e-3, 1e-5)
+_MOST_BALANCINGS = 8
+_MOST_STRAIGHTENINGS = 3
+# The least bound stated, far enough from underflow for the check.
+_LEAST_BOUND = 1e-290
+_NUMERICAL = (np.linalg.LinAlgError, ValueError, ZeroDivisionError, OverflowError)
+
+
+class Proof(NamedTuple):
+    """A bound, the storage function that proves it, and the peak gain as it was measured."""
+
+    bound: float
+    storage: Storage
+    peak: float
+
+
+def prove_gain(system: Enclosure, *, stable: bool, at_most: float | None = None) -> Proof:
+    """A bound on the peak gain that `check_gain` has accepted, if possible 0.1% above the peak.
+
+    Args:
+        stable: Prove stability too. Otherwise poles may lie on either side of the boundary.
+        at_most: A bound that would do. It is returned if it can be proven, and otherwise the
+            least one that can.
+
+    Raises:
+        CertificateError: If no bound can be proven.
+        ProblemTooLargeError: At once, unless the system `fits`.
+    """
+    require_fit(system.order, system.signals)
+    wanted = float(at_most) if at_most is not None and 0 < at_most < np.inf else 0.0
+    with (
+        stage("proving the bound"),
+        blas_threads(system.order),
+        np.errstate(all="ignore"),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", la.LinAlgWarning)
+        for level in dict.fromkeys([wanted, 0.0]):
+            try:
+                for proof in _candidates(system, stable, level):
+                    report(f"checking {proof.bound:.6g}")
+                    with suppress(CertificateError):
+                        check_gain(system, proof.storage, proof.bound, stable=stable)
+                        return proof
+            except CertificateError:
+                raise
+            except _NUMERICAL:
+                continue
+    raise CertificateError(
+        "No bound on the error could be proven: a pole lies on the stability boundary or too near "
+        "it, or the models are too ill-conditioned for double precision. Split off integrators "
+        "and undamped modes, or give the models in better coordinates, such as modal ones."
+    )
+
+
+def _candidates(system: Enclosure, stable: bool, wanted: float) -> Iterator[Proof]:
+    """Proofs to check: of `wanted` unless that is 0, and then of ever wider bounds."""
+    if not system.order:
+        peak = float(la.norm(system.D.high, 2)) if system.D.high.size else 0.0
+        blur = system.signals * largest_entry(system.D.radius)
+        empty = Storage(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
+        for level in (wanted, *(max(peak + blur, _LEAST_BOUND) * (1 + s) for s in SLACKS)):
+            yield Proof(level, empty, peak)
+        return
+    search = _conditioned(system, stable, wanted)
+    if wanted > search.peak:
+        yield from search.proofs(wanted)
+    if wanted > 10 * search.peak:  # these states may be too coarse for a bound near the peak
+        return
+    for slack in SLACKS:
+        for _ in range(4):
+            before = search.peak
+            yield from search.proofs(max(before, search.least) * (1 + slack))
+            if search.peak <= before * (1 + slack / 10):
+                break
+
+
+@dataclass
+class _Search:
+    """Well-conditioned states, and what is known of the gain in them.
+
+    Attributes:
+        peak: The largest gain met so far.
+        least: The least level that these states resolve.
+    """
+
+    coordinates: Coordinates
+    signs: Array
+    peak: float
+    least: float
+
+    def proofs(self, level: float) -> Iterator[Proof]:
+        model, slack = self.coordinates.model, min(1.0, 1 - self.peak / level)
+        identity = np.eye(len(model.A))
+        for margin in (slack * share for share in _MARGINS):
+            try:
+                X, crossings = _riccati(model, self.signs, level, margin)
+                if X is None:
+                    self.peak = max(self.peak, searched_peak(model, crossings))
+                    if self.peak >= level:
+                        return
+                    continue
+                factor, signs = _signed_factor(X, definite=bool(np.all(self.signs > 0)))
+            except _NUMERICAL:
+                continue
+            # An error in T is multiplied by the fast poles, and must not outweigh the slow ones.
+            room = margin * model.damping * np.sqrt(model.rates.min() / model.rates.max())
+            joined = self.coordinates.extended(factor, identity, room)[0]
+            yield Proof(level, _storage(joined, signs), self.peak)
+            apart = self.coordinates.extended(factor, identity, 0.0)[0]
+            if len(apart) > len(joined):
+                yield Proof(level, _storage(apart, signs), self.peak)
+
+
+def _storage(factors: tuple[tuple[Array, Array], ...], signs: Array) -> Storage:
+    T, V = factors[0] if len(factors) == 1 else map(np.array, zip(*factors, strict=True))
+    return Storage(T, V, signs)
+
+
+def _conditioned(system: Enclosure, stable: bool, wanted: float) -> _Search:
+    """Balance until no Hankel singular value is far above the peak, or above `wanted`."""
+    coordinates = _with_clear_poles(Coordinates.of(system), stable)
+    peak = rough_peak(coordinates.model)
+    for _ in range(_MOST_BALANCINGS):
+        report("balancing")
+        model, level = coordinates.model, max(peak, wanted)
+        b, c = model.reach
+        if not (b and c):  # the states do not matter, so they get what room the level leaves
+            level = max(level, 1e-100 * max(b, c) ** 2) or 1e-200
+            b, c = b or level / (c or np.sqrt(level)), c or level / (b or np.sqrt(level))
+        # The floors should add little to the gain. But the transformation's condition number is
+        # about 1 / share, and it magnifies the radii.
+        least = max(1e-9, 1e8 * coordinates.blur)
+        share = min(max(0.01 * model.damping * (level / b / c), least), 1e-2)
+        left, right, signs, top = balancing(model, (share * b, share * c))
+        coordinates = _with_clear_poles(balanced := coordinates.then(left, right), stable)
+        model = coordinates.model
+        peak = searched_peak(model)
+        settled = coordinates is balanced and _dissipates(model, signs)
+        if settled and top <= 10 * max(peak, wanted):
+            return _Search(coordinates, signs, peak, _LEAST_BOUND)
+        if settled and (least >= 1e-2 or top < 1e-25 * b * c or not all(model.reach)):
+            break
+    return _Search(coordinates, signs, peak, max(top, _LEAST_BOUND))
+
+
+def _dissipates(model: Midpoint, signs: Array) -> bool:
+    """Whether the sum of the signed squares of the states decays, as it does once balanced."""
+    return not la.lapack.dpotrf(_dissipation(model, signs, 0.01))[1]
+
+
+def _dissipation(model: Midpoint, signs: Array, share: float) -> Array:
+    """-(SA + A'S) / 2, with each state's least likely dissipation added `share` times."""
+    added = share * model.damping * model.rates
+    return np.asarray(np.diag(added) - symmetric_part(signs[:, None] * model.A))
+
+
+def _with_clear_poles(coordinates: Coordinates, stable: bool) -> Coordinates:
+    """States in which the poles are seen to be stable, if they must be."""
+    for attempt in range(_MOST_STRAIGHTENINGS + 1):
+        with suppress(np.linalg.LinAlgError):
+            if not stable or np.all(coordinates.model.poles.real < 0):
+                return coordinates
+        if attempt < _MOST_STRAIGHTENINGS:
+            coordinates = coordinates.then(*straightening(coordinates.model))
+    poles = la.eigvals(coordinates.model.A)
+    worst = complex(poles[np.argmax(poles.real)])
+    if coordinates.system.discrete:
+        worst = complex(np.divide(1 + worst, 1 - worst))
+    shown = f"{worst.real:.6g}" if abs(worst.imag) <= EPS * abs(worst) else f"{worst:.6g}"
+    raise CertificateError(
+        f"The error system is not stable, or too nearly unstable to prove it: it has a pole at "
+        f"{shown}. Both the original and the reduced model must be stable. If the reduced one is "
+        "not, raise its order or choose another method."
+    )
+
+
+def _riccati(
+    model: Midpoint, signs: Array, level: float, margin: float
+) -> tuple[Array | None, Array]:
+    """X with F'X + XF + X (G + W) X + Q + W = 0, which is the bounded-real equation if W = 0.
+
+    W > 0 makes the inequality strict. Also returns the frequencies at which the gain may cross the
+    level. X is None if it does cross.
+    """
+    n, root = len(model.A), np.sqrt(level)
+    B, C, D = model.B / root, model.C / root, model.D / level
+    into = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([B.T, D.T @ C]))
+    F, G, Q = model.A + B @ into[:, n:], B @ into[:, :n], C.T @ (C + D @ into[:, n:])
+    W = margin * _dissipation(model, signs, 0.1)
+    H = np.block([[F, G + W], [-Q - W, -F.T]])
+    if model.pivot is None:
+        T, U = la.schur(H / largest_entry(H), overwrite_a=True)
+        values = _eigenvalues(T) * largest_entry(H)
+    else:
+        T, U = la.schur(np.linalg.inv(np.eye(2 * n) - H / model.pivot), overwrite_a=True)
+        values = model.pivot * (1 - 1 / _eigenvalues(T))
+    ratios = values.real / np.abs(values)
+    crossings = np.abs(values.imag[np.abs(ratios) < 0.01])
+    if np.count_nonzero(ratios < 0) != n or np.abs(ratios).min() < 1e-7 * model.damping:
+        return None, crossings
+    U = la.lapack.dtrsen(ratios < 0, T, U, job="N", overwrite_t=1, overwrite_q=1)[1]
+    X = np.linalg.solve(U[:n, :n].T, U[n:, :n].T)
+    if not largest_entry(X - X.T) < 1e-3 * largest_entry(X):
+        return None, crossings
+    return symmetric_part(X), crossings
+
+
+def _eigenvalues(T: Array) -> Array:
+    """Those of a real Schur form, in the order of its diagonal."""
+    parts = np.sqrt(np.abs(np.diagonal(T, 1) * np.diagonal(T, -1)))
+    return np.asarray(np.diagonal(T) + 1j * (np.append(parts, 0) - np.append(0, parts)))
+
+
+def _signed_factor(X: Array, definite: bool) -> tuple[Array, Array]:
+    """T and signs with X = T' diag(signs) T."""
+    if definite:
+        return la.cholesky(X), np.ones(len(X))
+    root = np.sqrt(np.abs(np.diagonal(X)))
+    values, vectors = la.eigh(scaled(1 / root, X, 1 / root))
+    return scaled(np.sqrt(np.abs(values)), vectors.T, root), np.where(values < 0, -1.0, 1.0)
