@@ -29,6 +29,7 @@ __all__ = [
     "analyze",
     "as_system",
     "balanced_realization",
+    "certify",
     "compare",
     "equations",
     "examples",
@@ -79,6 +80,7 @@ _HOMES = {
     "studies.comparison": ("Comparison", "compare"),
     "methods.lmi.gramian_problem": ("GramianProblem",),
     "methods.dispatch": ("analyze", "reduce"),
+    "reduction.certify": ("certify",),
     "reduction.result": ("Reduction",),
     "progress": ("on_progress",),
     "models.connections": ("feedback", "parallel", "series"),
@@ -132,6 +134,7 @@ if TYPE_CHECKING:
     from lmimor.models.wiring import interconnect
     from lmimor.progress import on_progress
     from lmimor.reduction.analysis import Analysis
+    from lmimor.reduction.certify import certify
     from lmimor.reduction.result import Reduction
     from lmimor.studies import Study, study
     from lmimor.studies.comparison import Comparison, compare

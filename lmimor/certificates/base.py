@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.proof import Gramians, Proof
 from lmimor.errors import CertificateError, InputError, SolverError
+from lmimor.formatting import html_table, rounded_up
 from lmimor.models.interconnection import Model
 from lmimor.models.partition import Partitioned
 
@@ -24,7 +25,10 @@ class Certificate(ABC):
         substitute: None if those are the user's model and the delivered one. Otherwise what
             stood in for the user's model, such as "the stable part".
         claim: The user's model and the delivered one, with the norm and any weights.
+        kind: "gramian" or "bounded-real".
     """
+
+    kind: ClassVar[str]
 
     if TYPE_CHECKING:  # Each kind holds some of these as fields, and derives the others.
 
@@ -52,6 +56,15 @@ class Certificate(ABC):
         return self.claim.alpha
 
     @property
+    def _norm_name(self) -> str:
+        return self.claim.norm_name
+
+    @property
+    @abstractmethod
+    def caveats(self) -> tuple[str, ...]:
+        """What the proof leaves open about the claim, as sentences."""
+
+    @property
     @abstractmethod
     def working(self) -> Model:
         """The model that the Gramians belong to."""
@@ -68,6 +81,29 @@ class Certificate(ABC):
         Raises:
             CertificateError: with the step that fails.
         """
+
+    def summary(self, status: str = "claimed") -> list[tuple[str, str]]:
+        """The labelled lines of the printed summary, with `status` after the bound."""
+        claim, norm = self.claim, self._norm_name
+        lines = [("certificate", self.kind)]
+        lines += [("original", repr(claim.original.model)), ("reduced", repr(claim.reduced.model))]
+        if claim.weights is not None:
+            lines += [("weights", f"{claim.weights.input!r}, {claim.weights.output!r}")]
+        if self.substitute is None:
+            lines.append(("bound", f"{rounded_up(self.bound)} ({norm}, {status})"))
+        else:
+            lines += [
+                ("norm", norm),
+                ("substitute", f"{self.substitute}, {self.original.model!r}"),
+                ("bound", f"{rounded_up(self.bound)} (H∞, {status} for the substitute)"),
+            ]
+        return lines + [("note", caveat) for caveat in self.caveats]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label:<13}{text}" for label, text in self.summary())
+
+    def _repr_html_(self) -> str:
+        return html_table(self.summary())
 
 
 @contextmanager

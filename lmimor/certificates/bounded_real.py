@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+
+import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.certificates.base import Certificate
+from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
+from lmimor.certificates.enclosure import Enclosure, error_enclosure
 from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.certificates.proof import Gramians, Proof
 from lmimor.errors import CertificateError
 from lmimor.models.interconnection import Model
@@ -29,15 +32,36 @@ class BoundedRealCertificate(Certificate):
 
     claim: Claim
     bound: float
-    storage: Any
+    storage: Storage
     lmi: GramianCertificate | None = None
     deferred: Callable[[], GramianCertificate | None] | None = None
 
+    kind = "bounded-real"
     substitute = None
     prereduction = restoration = rounding = 0.0
 
     def verify(self) -> float:
-        raise CertificateError("The bounded-real inequality cannot be checked.")
+        with as_failed_check():
+            stable = not self._is_on_boundary_only
+            check_gain(enclosed(self.claim), self.storage, self.bound, stable=stable)
+        return float(self.bound)
+
+    @property
+    def _is_on_boundary_only(self) -> bool:
+        """Whether the gain is bounded at each frequency, with no word on where the poles lie."""
+        indefinite = bool(np.any(np.asarray(self.storage.signs) < 0))
+        return self.norm == "linf" or (self.norm == "weighted" and indefinite)
+
+    @property
+    def _norm_name(self) -> str:
+        name = self.claim.norm_name
+        return name.replace("H∞", "L∞") if self._is_on_boundary_only else name
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        if not self._is_on_boundary_only:
+            return ()
+        return ("The bound is on the peak gain over frequency. Stability is not proven.",)
 
     @property
     def original(self) -> Partitioned:
@@ -79,3 +103,17 @@ class BoundedRealCertificate(Certificate):
     @cached_property
     def _lmi(self) -> GramianCertificate | None:
         return self.deferred() if self.lmi is None and self.deferred is not None else self.lmi
+
+
+def enclosed(claim: Claim) -> Enclosure:
+    """The claim's error system, unless the claim names something that its norm would ignore."""
+    for what, value, norm in (
+        ("α", claim.alpha, "hinf-alpha"),
+        ("weights", claim.weights, "weighted"),
+    ):
+        if value is not None and claim.norm != norm:
+            raise CertificateError(
+                f"The claim has {what}, but its norm is {claim.norm!r}. The bounded-real "
+                f"inequality takes {what} only in the norm {norm!r}."
+            )
+    return error_enclosure(claim)

@@ -1,6 +1,7 @@
 """The whole argument from an original model to a bound, and its check without a solver."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ _ENTRY_ERROR = 256 * EPS
 _DECAY_RATES = 10.0 ** -np.arange(5, 16)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class GramianCertificate(Certificate):
     """A chain of three steps, whose errors add up to the bound.
 
@@ -42,6 +43,7 @@ class GramianCertificate(Certificate):
 
     If the LMIs ran on a `substitute`, then `original` and `reduced` are the substitutes, and
     `stands_for` holds the user's models. That link is recorded, and is no part of the proof.
+    Version 0.1.0 kept no such record, so what it stored is marked `unrecorded`.
     """
 
     original: Partitioned
@@ -55,14 +57,34 @@ class GramianCertificate(Certificate):
     rounding: float
     substitute: str | None = None
     stands_for: Claim | None = None
+    unrecorded: bool = False
+
+    kind = "gramian"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"unrecorded": True} | state)
 
     def for_substitute(self, claim: Claim, substitute: str) -> "GramianCertificate":
         """The same proof, on record as being about `substitute` in place of the claim's models."""
-        return replace(self, substitute=substitute, stands_for=claim)
+        return replace(self, substitute=substitute, stands_for=claim, unrecorded=False)
 
     @property
     def claim(self) -> Claim:
         return self.stands_for or Claim(self.original, self.reduced)
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        if self.substitute is not None:
+            return (
+                f"The proof is about a substitute, {self.substitute}. That the substitute and its "
+                "reduction belong to the original and the reduced model is not checked.",
+            )
+        if self.unrecorded:
+            return (
+                "This certificate is of version 1, which does not record whether its two models "
+                "are the user's or substitutes, such as stable parts or shifted models.",
+            )
+        return ()
 
     @property
     def bound(self) -> float:

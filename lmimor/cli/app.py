@@ -7,6 +7,7 @@ import typer
 
 import lmimor
 from lmimor.cli import exits
+from lmimor.cli.commands.certify import certify_command
 from lmimor.cli.commands.compare import compare_command
 from lmimor.cli.commands.examples import examples_command
 from lmimor.cli.commands.info import info_command
@@ -24,6 +25,7 @@ app = typer.Typer(
 app.command("info")(info_command)
 app.command("reduce")(reduce_command)
 app.command("compare")(compare_command)
+app.command("certify")(certify_command)
 app.command("verify")(verify_command)
 app.command("examples")(examples_command)
 

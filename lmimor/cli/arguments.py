@@ -53,6 +53,15 @@ NamesOption = Annotated[
         rich_help_panel=_MODEL_PANEL,
     ),
 ]
+ReducedNamesOption = Annotated[
+    str | None,
+    typer.Option(
+        "--reduced-names",
+        metavar="A=Ar,B=Br",
+        help="What the reduced model's file calls the matrices.",
+        rich_help_panel=_MODEL_PANEL,
+    ),
+]
 ClosedLoopOption = Annotated[
     bool,
     typer.Option(

@@ -52,6 +52,7 @@ FLAGS = {
 }
 # Keywords of the Python functions that the commands declare as flags themselves.
 _ARGUMENTS = ("order", "tol", "method", "methods", "names", "engine")
+_CERTIFY_HELP = "Prove a tight bound on the error of the reduced model, whatever the method."
 _GENERAL_HELP = "Any other option of the method, such as gamma=2. May be repeated."
 
 # name=value, or name="one" or "other", unless it is part of a path or already follows a flag.
@@ -74,6 +75,8 @@ def with_method_flags(command: Command) -> Command:
     }
     general = typer.Option(metavar="NAME=VALUE", help=_GENERAL_HELP, rich_help_panel=_OTHER)
     annotations: dict[str, Any] = {name: Annotated[entry] for name, entry in declared.items()}
+    switch = typer.Option("--certify/--no-certify", help=_CERTIFY_HELP, show_default=False)
+    annotations["certify"] = Annotated[bool | None, switch]
     annotations["option"] = Annotated[list[str], general]
     *own, _ = inspect.signature(command).parameters.values()
     added = [
@@ -92,10 +95,10 @@ def method_options(flags: Mapping[str, Any]) -> dict[str, Any]:
         if name in (*_ARGUMENTS, "dt", "model"):
             where = "MODEL" if name == "model" else _flag(name)
             raise InputError(f"{name} is not an option of a method. Give it as {where}.")
-        if name in texts:
+        if name in texts or (name == "certify" and flags[name] is not None):
             raise InputError(f"The option {name} is given twice. Leave one out.")
         texts[name] = text
-    options = {}
+    options = {} if flags["certify"] is None else {"certify": flags["certify"]}
     for name, text in texts.items():
         read = FLAGS[name].read if name in FLAGS else literal
         label = _flag(name) if name in FLAGS else f"--option {name}"
@@ -116,6 +119,8 @@ def as_flags(message: str) -> str:
 def _reworded(match: re.Match[str]) -> str:
     name, value = match["name"], match["value"]
     others = match["others"].replace('"', "")
+    if name == "certify" and value in ("True", "False"):
+        return "--certify" if value == "True" else "--no-certify"
     if name in FLAGS or name in _ARGUMENTS:
         if value.startswith("{"):
             value = re.sub(r"""[{}"'\s]""", "", value).replace(":", "=")

@@ -54,7 +54,7 @@ def read_inputs(
     engine: str | None = None,
 ) -> Inputs:
     """What MODEL, --dt, --names, --closed-loop and the weights among the `options` describe."""
-    mapping = None if names is None else pairs("--names", words(names), "A=Af,B=Bf")
+    mapping = _mapping("--names", names)
     period = None if dt is None else _sample_time(dt)
     if arrays := mapped_files(Path(source), mapping):
         if engine is not None:
@@ -78,6 +78,20 @@ def read_inputs(
             inputs.notes += [f"{options[name]}: {note}" for note in weight.notes]
             inputs.files += files
     return inputs
+
+
+def read_reduced(source: str, dt: str | None, names: str | None, full: Inputs | None) -> Inputs:
+    """A reduced model. If its file stores no sample time, it takes that of the `full` one."""
+    mapping = _mapping("--reduced-names", names)
+    reading, files = _read(source, None if dt is None else _sample_time(dt), mapping)
+    if not reading.timed and full is not None:
+        reading = with_sample_time(reading, full.model.dt)
+    notes = [note for note in reading.notes if full is None or note != CONTINUOUS_ASSUMED]
+    return Inputs(reading.model, reading.timed, [f"{source}: {note}" for note in notes], files)
+
+
+def _mapping(flag: str, names: str | None) -> dict[str, str] | None:
+    return None if names is None else pairs(flag, words(names), "A=Af,B=Bf")
 
 
 def _read(

@@ -1,4 +1,4 @@
-"""The files that `lmimor reduce` writes. All are checked before the computation starts."""
+"""The files that a command writes. All are checked before the computation starts."""
 
 import io
 import os

@@ -2,31 +2,36 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from lmimor.arrays import Array, Matrix, is_sparse
 from lmimor.certificates.base import Certificate, as_failed_check
+from lmimor.certificates.bounded_real import BoundedRealCertificate
+from lmimor.certificates.claim import NORM_NAMES, Claim
 from lmimor.certificates.gramian import PARTS, GramianCertificate
+from lmimor.certificates.inequality import Storage
 from lmimor.certificates.proof import Gramians, Proof, Statement
 from lmimor.errors import CertificateError, InputError
 from lmimor.io.encoding import decode_matrix, decode_model, encode_matrix, encode_model, entry
 from lmimor.io.npz import CERTIFICATE_KEY, Archive, require_version
+from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
 
-VERSION = 1
+VERSION = 2
 DIGEST_KEY = "sha256"
+_WEIGHTS = ("input_weight.", "output_weight.")
 
 
 def write(stream: BinaryIO, certificate: Certificate) -> None:
-    assert isinstance(certificate, GramianCertificate)
     arrays: dict[str, Any] = encode(certificate)
     arrays[DIGEST_KEY] = np.array(digest(arrays))
     np.savez_compressed(stream, **arrays)
 
 
-def read(stream: BinaryIO) -> GramianCertificate:
+def read(stream: BinaryIO) -> Certificate:
     zipped = stream.read(2) == b"PK"  # a damaged archive gets the message of Archive
     stream.seek(0)
     if not zipped or CERTIFICATE_KEY not in (archive := Archive(stream)):
@@ -55,8 +60,84 @@ def digest(arrays: Mapping[str, Array]) -> str:
     return state.hexdigest()
 
 
-def encode(certificate: GramianCertificate) -> dict[str, Array]:
-    arrays = {CERTIFICATE_KEY: np.array(VERSION), "orders": np.array(certificate.orders, int)}
+def encode(certificate: Certificate) -> dict[str, Array]:
+    if isinstance(certificate, GramianCertificate) and certificate.unrecorded:
+        # Version 2 would state that there is no substitute, which is not known.
+        return {CERTIFICATE_KEY: np.array(1)} | _encode_gramian(certificate)
+    arrays = {CERTIFICATE_KEY: np.array(VERSION), "type": np.array(certificate.kind)}
+    if isinstance(certificate, BoundedRealCertificate):
+        return arrays | _encode_claim(certificate.claim, "") | _encode_bounded_real(certificate)
+    assert isinstance(certificate, GramianCertificate)
+    if certificate.substitute is None:
+        arrays["norm"] = np.array(certificate.norm)
+    else:
+        arrays["substitute"] = np.array(certificate.substitute)
+        arrays |= _encode_claim(certificate.claim, "claim.")
+    return arrays | _encode_gramian(certificate)
+
+
+def decode(arrays: Mapping[str, Array]) -> Certificate:
+    require_version(arrays, CERTIFICATE_KEY, VERSION)
+    if arrays[CERTIFICATE_KEY] == 1:
+        return replace(_decode_gramian(arrays), unrecorded=True)
+    kind = _word(arrays, "type", (GramianCertificate.kind, BoundedRealCertificate.kind))
+    if kind == BoundedRealCertificate.kind:
+        return _decode_bounded_real(arrays)
+    if "substitute" not in arrays:
+        _word(arrays, "norm", ("hinf",))  # Gramians prove a bound in no other norm.
+        return _decode_gramian(arrays)
+    substitute = _values(arrays, "substitute", "U")
+    if not (substitute and substitute.isprintable()):
+        raise InputError(f"The entry substitute is {substitute!r}, which is no line of text.")
+    return _decode_gramian(arrays).for_substitute(_decode_claim(arrays, "claim."), substitute)
+
+
+def _encode_claim(claim: Claim, prefix: str) -> dict[str, Array]:
+    """`prefix` keeps the two models apart from their substitutes."""
+    arrays = {"norm": np.array(claim.norm)}
+    arrays |= _encode_blocks(claim.original, f"{prefix}original.")
+    arrays |= _encode_blocks(claim.reduced, f"{prefix}reduced.")
+    if claim.alpha is not None:
+        arrays["alpha"] = np.array(claim.alpha, float)
+    if claim.weights is not None:
+        for key, weight in zip(_WEIGHTS, (claim.weights.input, claim.weights.output), strict=True):
+            arrays |= encode_model(weight, key)
+    return arrays
+
+
+def _decode_claim(arrays: Mapping[str, Array], prefix: str) -> Claim:
+    original, reduced = (_decode_blocks(arrays, prefix + key) for key in ("original.", "reduced."))
+    norm, alpha, weights = _word(arrays, "norm", tuple(NORM_NAMES)), None, None
+    if norm == "hinf-alpha" or "alpha" in arrays:
+        alpha = _values(arrays, "alpha", "f")
+    if norm == "weighted" or any(key.startswith(_WEIGHTS) for key in arrays):
+        weights = Weights.of(original.model, *(decode_model(arrays, key) for key in _WEIGHTS))
+    return Claim(original, reduced, norm, alpha, weights)
+
+
+def _encode_bounded_real(certificate: BoundedRealCertificate) -> dict[str, Array]:
+    arrays = {"bound": np.array(certificate.bound, float)}
+    arrays |= {f"storage.{name}": X for name, X in certificate.storage._asdict().items()}
+    if certificate.solved_lmi is not None:
+        arrays |= {f"lmi.{key}": X for key, X in encode(certificate.solved_lmi).items()}
+    return arrays
+
+
+def _decode_bounded_real(arrays: Mapping[str, Array]) -> BoundedRealCertificate:
+    storage = Storage(*(_floats(arrays, f"storage.{name}") for name in Storage._fields))
+    inner = {key.removeprefix("lmi."): X for key, X in arrays.items() if key.startswith("lmi.")}
+    lmi = None
+    if inner:
+        if "type" in inner:
+            _word(arrays, "lmi.type", (GramianCertificate.kind,))
+        lmi = decode(inner)
+    assert lmi is None or isinstance(lmi, GramianCertificate)
+    bound = _values(arrays, "bound", "f")
+    return BoundedRealCertificate(_decode_claim(arrays, ""), bound, storage, lmi)
+
+
+def _encode_gramian(certificate: GramianCertificate) -> dict[str, Array]:
+    arrays = {"orders": np.array(certificate.orders, int)}
     arrays |= {name: np.array(getattr(certificate, name), float) for name in PARTS}
     arrays |= _encode_blocks(certificate.original, "original.")
     arrays |= _encode_blocks(certificate.reduced, "reduced.")
@@ -73,7 +154,7 @@ def encode(certificate: GramianCertificate) -> dict[str, Array]:
     return arrays
 
 
-def decode(arrays: Mapping[str, Array]) -> GramianCertificate:
+def _decode_gramian(arrays: Mapping[str, Array]) -> GramianCertificate:
     original = _decode_blocks(arrays, "original.")
     proof = bases = None
     if "kind" in arrays:
@@ -109,7 +190,21 @@ def _values(arrays: Mapping[str, Array], key: str, kind: str, axes: int = 0) -> 
     array = entry(arrays, key)
     if array.dtype.kind != kind or array.ndim != axes:
         raise InputError(f"The entry {key} has shape {array.shape} and type {array.dtype}.")
-    return array.tolist()
+    return (array.astype(float) if kind == "f" else array).tolist()
+
+
+def _word(arrays: Mapping[str, Array], key: str, allowed: tuple[str, ...]) -> str:
+    word: str = _values(arrays, key, "U")
+    if word not in allowed:
+        raise InputError(f"The entry {key} is {word!r}, not {' or '.join(map(repr, allowed))}.")
+    return word
+
+
+def _floats(arrays: Mapping[str, Array], key: str) -> Array:
+    X = entry(arrays, key)
+    if X.dtype.kind != "f":
+        raise InputError(f"The entry {key} has type {X.dtype}, and is no real array.")
+    return X.astype(float)
 
 
 def _matrix(arrays: Mapping[str, Array], key: str, sparse: bool) -> Matrix:

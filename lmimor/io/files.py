@@ -5,15 +5,17 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from lmimor.arrays import EPS
 from lmimor.certificates.base import Certificate
-from lmimor.errors import CertificateError, InputError, LmimorWarning, ProblemTooLargeError
+from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.matching import differences
+from lmimor.errors import CertificateError, InputError, LmimorWarning, ProblemTooLargeError, warn
 from lmimor.io import certificates, npz
 from lmimor.io.atomic import atomic_write, require_writable
-from lmimor.io.encoding import encode_model
 from lmimor.io.matlab import files as matlab
 from lmimor.io.text import descriptions, matrix_sets
 from lmimor.io.variables import Reading
@@ -22,7 +24,7 @@ from lmimor.reduction.result import Reduction
 from lmimor.validation import sample_time
 
 CONTINUOUS_ASSUMED = "No sample time is stored: continuous time is assumed."
-_WHO_HAS_ONE = "Only results of the methods 'extended' and 'generalized' have a certificate."
+_WHO_HAS_ONE = "Pass certify=True to reduce, or call lmimor.certify(original, reduced)."
 
 
 @dataclass(frozen=True)
@@ -91,40 +93,89 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
         return certificates.read(stream)
 
 
-def verify(certificate: str | os.PathLike[str] | Certificate | Reduction) -> float:
-    """Recheck a certificate without a solver, and return the H∞ error bound that it proves.
+def verify(
+    certificate: str | os.PathLike[str] | Certificate | Reduction,
+    *,
+    original: Any = None,
+    reduced: Any = None,
+) -> float:
+    """Recheck a certificate without a solver, and return the error bound that it proves.
+
+    The bound is in the certificate's `norm`. An `LmimorWarning` says so if a file's norm is not
+    H∞. For a file, or with models given, it also says if the proof is only about a substitute.
 
     Args:
-        certificate: A `Certificate`, a file that holds one, or a result of an LMI method.
+        certificate: A `Certificate`, a file that holds one, or a result that has one.
+        original, reduced: Models that the claim must be about, with the same matrices and sample
+            time. Names, dense or sparse storage, and E = I for no E make no difference.
 
     Raises:
-        CertificateError: naming the step that fails, or if the file was altered.
+        CertificateError: naming the step that fails or the matrix that differs, or if the file
+            was altered.
         InputError: if there is no certificate to check.
     """
     if isinstance(certificate, str | os.PathLike):
-        return load_certificate(certificate).verify()
-    if isinstance(certificate, Reduction):
-        return _verify_result(certificate)
-    if not isinstance(certificate, Certificate):
+        found = load_certificate(certificate)
+    elif isinstance(certificate, Reduction):
+        found = _certificate_of(certificate)
+    elif isinstance(certificate, Certificate):
+        found = certificate
+    else:
         raise InputError(
             f"Cannot verify a {type(certificate).__name__}. Pass a certificate, its file or a "
-            f"result. {_WHO_HAS_ONE}"
+            "result that has one. lmimor.certify(original, reduced) makes a certificate."
         )
-    return certificate.verify()
+    require_about(found, original, reduced)
+    bound = found.verify()
+    # A bare number would pass for the H∞ error of the user's models.
+    from_file = isinstance(certificate, str | os.PathLike)
+    remarks = []
+    if from_file and found.norm != "hinf":
+        remarks.append(f"The certificate's norm is {found._norm_name}, not the plain H∞ norm.")
+    if (from_file or original is not None or reduced is not None) and not _is_unrecorded(found):
+        remarks += found.caveats
+    if remarks:
+        warn(" ".join(remarks))
+    return bound
 
 
-def _verify_result(result: Reduction) -> float:
+def require_about(certificate: Certificate, original: Any, reduced: Any) -> None:
+    """Refuse a certificate whose claim is about other models. None stands for any model."""
+    claim = certificate.claim
+    pairs = {"original": (original, claim.original), "reduced": (reduced, claim.reduced)}
+    for name, (given, held) in pairs.items():
+        if given is None:
+            continue
+        model = given.model if isinstance(given, Reduction) else as_model(given)
+        if clauses := list(islice(differences(model, held.model), 5)):
+            caveats = certificate.caveats if _is_unrecorded(certificate) else ()
+            raise CertificateError(
+                f"The certificate is not about the {name} model that was given: "
+                f"{'; '.join(clauses)}. Pass the model that it was made for, or certify this one."
+                + "".join(f" {caveat}" for caveat in caveats)
+            )
+
+
+def _is_unrecorded(certificate: Certificate) -> bool:
+    return isinstance(certificate, GramianCertificate) and certificate.unrecorded
+
+
+def _certificate_of(result: Reduction) -> Certificate:
     certificate = result.certificate
     if certificate is None:
         raise InputError(f"This result of {result.method!r} has no certificate. {_WHO_HAS_ONE}")
-    if not (
-        certificates.digest(encode_model(result.model))
-        == certificates.digest(encode_model(certificate.claim.reduced.model))
-        and result.bound is not None
-        and result.bound >= certificate.bound * (1 - 4 * EPS)
+    same_norm = (result.norm, result.alpha) == (certificate.norm, certificate.alpha)
+    if (
+        any(differences(result.model, certificate.claim.reduced.model))
+        or not (same_norm or _is_unrecorded(certificate))
+        or result.bound is None
+        or not result.bound >= certificate.bound * (1 - 4 * EPS)
     ):
-        raise CertificateError("The result's model or bound is not that of its certificate.")
-    return certificate.verify()
+        raise CertificateError(
+            "The result's model, norm or bound is not that of its certificate. Verify the result "
+            "as `reduce` returned it, or its `certificate` alone."
+        )
+    return certificate
 
 
 def read_model(

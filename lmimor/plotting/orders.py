@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lmimor.arrays import EPS, Array
+from lmimor.certificates.claim import NORM_NAMES
 from lmimor.errors import CertificateError, InfeasibleError, InputError, SolverError
 from lmimor.plotting.canvas import (
     FULL,
@@ -21,7 +22,7 @@ from lmimor.plotting.canvas import (
 )
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.orders import Order
-from lmimor.reduction.result import NORM_NAMES, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
 
 if TYPE_CHECKING:

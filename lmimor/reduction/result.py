@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from lmimor.arrays import Array, is_sparse, read_only
 from lmimor.certificates.base import Certificate
+from lmimor.certificates.claim import NORM_NAMES
 from lmimor.certificates.proof import Gramians
 from lmimor.formatting import (
     html_table,
@@ -19,15 +20,6 @@ from lmimor.formatting import (
 )
 from lmimor.lmi.program import SolverStatistics
 from lmimor.models.interconnection import Model
-
-NORM_NAMES = {
-    "hinf": "H∞",
-    "linf": "L∞",
-    "hinf-alpha": "H∞,α",
-    "relative": "relative H∞",
-    "weighted": "weighted H∞",
-    "coprime": "H∞ of the coprime factors",
-}
 
 
 class BoundPart(NamedTuple):

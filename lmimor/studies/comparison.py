@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lmimor.certificates.claim import NORM_NAMES
 from lmimor.errors import InputError, LmimorError, ProblemTooLargeError
 from lmimor.formatting import aligned, html_table, plain_values, rounded_up, written_orders
 from lmimor.measures.low_rank import suits_low_rank
@@ -23,7 +24,7 @@ from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.orders import Order, Request
-from lmimor.reduction.result import NORM_NAMES, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary

@@ -6,6 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import lmimor
+from lmimor.certificates.claim import Claim
+from lmimor.models.partition import Partitioned
 from tests.support import diagonal, random_system
 
 
@@ -45,3 +47,37 @@ def certified(name):
     """The model and its reduction."""
     model, order, options = CASES[name]()
     return model, lmimor.reduce(model, order, **{"method": "extended", **options})
+
+
+LOWPASS = lmimor.System([[-1.0]], [1.0], [1.0])
+
+
+def _balanced(model, order):
+    return model, lmimor.reduce(model, order, method="balanced").model
+
+
+PAIRS = {
+    "plain": lambda: (*_balanced(random_system(0, 4, 2, 2, feedthrough=True), 2), {}),
+    "discrete": lambda: (*_balanced(random_system(1, 4, dt=0.1), 2), {}),
+    "descriptor": lambda: (*_balanced(descriptor(), 2), {}),
+    "loop": lambda: (chain(count=2), _balanced(chain(count=2).closed_loop(), 3)[1], {}),
+    "order 0": lambda: (*_balanced(random_system(4, 3), 0), {}),
+    "weighted": lambda: (*_balanced(diagonal(-1, -2, -7), 1), {"input_weight": LOWPASS}),
+    "alpha": lambda: (diagonal(1, -2, -7), diagonal(1, -3), {"alpha": 2.0}),
+}
+
+
+@cache
+def proved(name):
+    """A bounded-real certificate."""
+    original, reduced, options = PAIRS[name]()
+    return lmimor.certify(original, reduced, **options)
+
+
+def of_stable_part():
+    """A Gramian certificate that stands for a model with a further pole at 1."""
+    certificate, pole = certified("plain")[1].certificate, np.ones((1, 2))
+    unstable = lmimor.System([[1.0]], pole, pole.T)
+    models = (certificate.original.model + unstable, certificate.reduced.model + unstable)
+    claim = Claim(*map(Partitioned.of, models), "linf")
+    return certificate.for_substitute(claim, "the stable part")

@@ -62,10 +62,12 @@ def reduce_command(
     options = method_options(flags)
     wanted, limit = arguments.target(order, tol, options)
     if certificate is not None and method.lower() not in _CERTIFYING:
-        raise InputError(
-            f"--method {method} gives no certificate. Use one of {', '.join(_CERTIFYING)}, or "
-            "leave --certificate out."
-        )
+        if options.get("certify") is False:
+            raise InputError(
+                f"With --no-certify, --method {method} gives no certificate. Leave out "
+                "--no-certify or --certificate."
+            )
+        options.setdefault("certify", True)
     from lmimor.cli.inputs import read_inputs
     from lmimor.cli.outputs import destinations
     from lmimor.methods.engines.choice import ENGINES, on_all_ranks
@@ -108,8 +110,8 @@ def reduce_command(
             print_lines(sorted(lines + written, key=lambda line: line[0] == "note"))
     if certificate is not None and result.certificate is None:
         raise CertificateError(
-            f"{certificate} was not written: the method {result.method!r} ran, which gives no "
-            "certificate. Use --method extended to insist on one."
+            f"{certificate} was not written: this result of {result.method!r} has no "
+            "certificate. Its notes say why."
         )
 
 

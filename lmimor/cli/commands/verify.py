@@ -1,52 +1,90 @@
 """`lmimor verify`."""
 
 import time
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from lmimor.cli import arguments
-from lmimor.cli.terminal import compute, print_json, print_lines
-from lmimor.errors import CertificateError
+from lmimor.cli.terminal import compute, print_json, print_lines, print_problem
+from lmimor.errors import CertificateError, InputError
+
+if TYPE_CHECKING:
+    from lmimor.certificates.base import Certificate
+
+
+def _model(which: str) -> Any:
+    return typer.Option(metavar="MODEL", help=f"Also check that this is the {which} model.")
 
 
 def verify_command(
     file: Annotated[
         str, typer.Argument(metavar="FILE", show_default=False, help="A certificate, as .npz.")
     ],
+    original: Annotated[str | None, _model("original")] = None,
+    reduced: Annotated[str | None, _model("reduced")] = None,
+    dt: arguments.SampleTimeOption = None,
+    names: arguments.NamesOption = None,
+    reduced_names: arguments.ReducedNamesOption = None,
+    closed_loop: arguments.ClosedLoopOption = False,
     as_json: arguments.JsonOption = False,
 ) -> None:
     """Recheck a certificate without a solver, and print the bound that it proves."""
-    from lmimor.certificates.gramian import PARTS
-    from lmimor.formatting import rounded_up
-    from lmimor.io import load_certificate
+    for flag, value, needed, model in (
+        ("--dt", dt, "--original or --reduced", original or reduced),
+        ("--names", names, "--original", original),
+        ("--closed-loop", closed_loop, "--original", original),
+        ("--reduced-names", reduced_names, "--reduced", reduced),
+    ):
+        if value and model is None:
+            raise InputError(f"{flag} says how to read {needed}. Give that, or leave {flag} out.")
+    from lmimor.cli.inputs import read_inputs, read_reduced
+    from lmimor.io.files import load_certificate, require_about
+
+    full = small = None
+    if original is not None:
+        full = compute("Reading", lambda: read_inputs(original, dt, names, None, closed_loop))
+    if reduced is not None:
+        small = compute("Reading", lambda: read_reduced(reduced, dt, reduced_names, full))
+    given = {name: each for name, each in (("original", full), ("reduced", small)) if each}
+    for note in (note for each in given.values() for note in each.notes):
+        print_problem("Note", note)
 
     start = time.perf_counter()
     try:
         certificate = compute("Reading", lambda: load_certificate(file))
-        bound = compute("Verifying", certificate.verify)
+        require_about(certificate, full and full.model, small and small.model)
+        compute("Verifying", certificate.verify)
     except CertificateError as failure:
         if as_json:
             print_json({"verified": False, "bound": None, "reason": str(failure)})
         raise
     seconds = time.perf_counter() - start
     if as_json:
-        fields = {
-            "verified": True,
-            "bound": bound,
-            "norm": "hinf",
-            "parts": {name: getattr(certificate, name) for name in PARTS},
-            "original_order": certificate.original.order,
-            "reduced_order": certificate.reduced.order,
-            "seconds": seconds,
-        }
-        print_json(fields)
+        fields = certificate_fields(certificate) | {"matched": list(given), "seconds": seconds}
+        print_json({"verified": True} | fields)
         return
-    print_lines(
-        [
-            ("original", repr(certificate.original.model)),
-            ("reduced", repr(certificate.reduced.model)),
-            ("bound", f"{rounded_up(bound)} (H∞, verified)"),
-            ("time", f"{seconds:.2f} s"),
-        ]
-    )
+    lines = certificate.summary("verified")
+    if given:
+        lines.append(("matches", " and ".join(f"--{name}" for name in given)))
+    lines.append(("time", f"{seconds:.2f} s"))
+    print_lines(sorted(lines, key=lambda line: line[0] == "note"))
+
+
+def certificate_fields(certificate: "Certificate") -> dict[str, Any]:
+    """What the JSON of `verify` and of `certify` says about a certificate."""
+    from lmimor.certificates.gramian import PARTS
+    from lmimor.formatting import plain_values
+
+    fields = {
+        "bound": certificate.bound,
+        "norm": certificate.norm,
+        "alpha": certificate.alpha,
+        "substitute": certificate.substitute,
+        "kind": certificate.kind,
+        "parts": {name: getattr(certificate, name) for name in PARTS},
+        "original_order": certificate.original.order,
+        "reduced_order": certificate.reduced.order,
+        "notes": certificate.caveats,
+    }
+    return {name: plain_values(value) for name, value in fields.items()}

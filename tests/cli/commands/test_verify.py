@@ -71,7 +71,10 @@ def test_a_fallback_keeps_the_model_and_reports_the_missing_certificate(cli):
         ("reduce loop.npz --order 2 --certificate c.mat", ".npz"),
         ("reduce loop.npz --order 2 --certificate loop.npz", "is the input file"),
         ("reduce loop.npz --order 2 --certificate c.npz -o ./c.npz", "both name"),
-        ("reduce loop.npz --order 2 --certificate c.npz --method subsystem", "no certificate"),
+        (
+            "reduce loop.npz --order 2 --certificate c.npz --method subsystem --no-certify",
+            "no cert",
+        ),
         ("reduce loop.npz --order 2 --effort much", "--effort is 'much'"),
         ("reduce loop.npz --order 2 --time-limit -1", "time_limit"),
         ("reduce loop.npz --order 2 --basis other", "basis"),
