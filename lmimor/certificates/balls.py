@@ -56,6 +56,10 @@ class Ball:
     def __getitem__(self, index: Any) -> "Ball":
         return Ball(self.high[index], self.low[index], self.radius[index])
 
+    def equals(self, matrix: Array) -> bool:
+        """Whether that matrix is the only member."""
+        return np.array_equal(self.high, matrix) and not (self.low.any() or self.radius.any())
+
     @np.errstate(all="ignore")
     def magnitude(self) -> Array:
         """At least the modulus of each entry of each member."""
@@ -92,20 +96,24 @@ class Ball:
         shift = (right.max(axis=1) - left.max(axis=0)) // 2
         rows = (left + shift).max(axis=1, keepdims=True)
         columns = (right - shift[:, None]).max(axis=0, keepdims=True)
-        bits = (53 - inner.bit_length()) // 2
-        L1, L2, L3, _, left_radius = _slices(self, shift - rows, bits)
-        R1, R2, R3, R, right_radius = _slices(other, -shift[:, None] - columns, bits)
+        bits = (52 - inner.bit_length()) // 2
+        (L1, L2, L3), (L, _, _, L4), left_radius = _slices(self, shift - rows, bits)
+        (R1, R2, R3), rests, right_radius = _slices(other, -shift[:, None] - columns, bits)
 
-        # In units of its last bit, each of these sums is an integer below inner 4^bits ≤ 2^53.
+        # In units of its last bit, each of these sums is an integer below 2 inner 4^bits ≤ 2^53.
         high, carry = _two_sum(L1 @ R1, L1 @ R2 + L2 @ R1)
-        low = carry + (L1 @ R3 + L2 @ (R2 + R3) + L3 @ R)
+        high, more = _two_sum(high, L1 @ R3 + L2 @ R2 + L3 @ R1)
+        rest = L1 @ rests[3] + L2 @ rests[2] + L3 @ rests[1] + L4 @ rests[0]
+        carry += more
+        low = carry + rest
 
-        # Each term in those parentheses has been rounded at most inner + 5 times.
+        # Each term of `rest` has been rounded at most inner + 5 times.
         rounding = (inner + 5) * EPS
-        L1, L2, L3, R2, R3, R = map(np.abs, (L1, L2, L3, R2, R3, R))
-        radius = (L1 + L2 + L3) @ (rounding * R3 + right_radius) + rounding * (L2 @ R2)
-        radius += (rounding * L3 + left_radius) @ (R + right_radius) + EPS * np.abs(low)
-        radius = _above(radius + _UNDERFLOW, inner + 12)
+        L, L2, L3, L4, *rests = map(np.abs, (L, L2, L3, L4, *rests))
+        radius = np.maximum(L, np.abs(L1)) @ (rounding * rests[3] + right_radius)
+        radius += (rounding * L4 + left_radius) @ (rests[0] + right_radius)
+        radius += rounding * (L2 @ rests[2] + L3 @ rests[1]) + EPS * (np.abs(carry) + np.abs(low))
+        radius = _above(radius + _UNDERFLOW, inner + 10)
         return Ball(*_two_sum(high, low), radius).scaled(rows + columns)
 
     @np.errstate(all="ignore")
@@ -190,13 +198,15 @@ def _exponents(ball: Ball) -> Array:
     return exponents
 
 
-def _slices(ball: Ball, exponents: Array, bits: int) -> tuple[Array, Array, Array, Array, Array]:
-    """Of the scaled ball: two slices of `bits` bits, the rest, the midpoint, and the radius.
+def _slices(ball: Ball, exponents: Array, bits: int) -> tuple[list[Array], list[Array], Array]:
+    """Three slices of `bits` bits of the scaled ball, its rests, and its radius.
 
-    The rest and the midpoint are rounded once.
+    Rest k is the midpoint without its first k slices, rounded once.
     """
     high, low, radius = (np.ldexp(M, exponents) for M in (ball.high, ball.low, ball.radius))
-    first = np.rint(high * 2.0**bits) * 2.0**-bits
-    rest = high - first
-    second = np.rint(rest * 4.0**bits) * 4.0**-bits
-    return first, second, rest - second + low, high + low, radius
+    slices, rests = [], [high + low]
+    for count in (1, 2, 3):
+        slices.append(np.rint(high * 2.0 ** (count * bits)) * 2.0 ** -(count * bits))
+        high = high - slices[-1]
+        rests.append(high + low)
+    return slices, rests, radius + _UNDERFLOW  # BLAS is slow on numbers near underflow

@@ -93,9 +93,11 @@ class Enclosure:
         columns = np.frexp(np.abs(V).max(axis=1, initial=0.0))[1]
         even, n = self.scaled(rows, columns), self.order
         left, right = Ball.of(T).scaled(-rows), Ball.of(V).scaled(-columns[:, None])
-        EAC = Ball.block([[even.E], [even.A], [even.C]]) @ right
-        EAB = left @ Ball.block([[EAC[:n], EAC[n : 2 * n], even.B]])
-        return replace(self, E=EAB[:, :n], A=EAB[:, n : 2 * n], B=EAB[:, 2 * n :], C=EAC[2 * n :])
+        identity = self.E.equals(np.eye(n))
+        EV = Ball.of(V).scaled(rows[:, None]) if identity else even.E @ right
+        AC = Ball.block([[even.A], [even.C]]) @ right
+        AB = left @ Ball.block([[AC[:n], even.B]])
+        return replace(self, E=left @ EV, A=AB[:, :n], B=AB[:, n:], C=AC[n:])
 
 
 def error_enclosure(claim: Claim) -> Enclosure:

@@ -15,12 +15,14 @@ from lmimor.arrays import EPS, Array, largest_entry, scaled
 from lmimor.certificates.balls import equilibrating_exponents
 from lmimor.certificates.enclosure import Enclosure
 from lmimor.equations.hammarling import hammarling_factor
-from lmimor.equations.schur import SchurForm
-from lmimor.systems.realization import state_scales
+from lmimor.equations.schur import SchurForm, loops
+from lmimor.systems.realization import rescale, state_scales
 from lmimor.systems.system import System
 
 # A model is stiff if a pole is nearer to the axis than this share of the largest entry of A.
 _STIFF = 1e-7
+# Up to this order a complex Schur form costs less than converting a real one.
+_SMALL = 24
 
 
 @dataclass(frozen=True)
@@ -55,29 +57,24 @@ class Midpoint:
         return cls(A, B, C, D, E)
 
     @cached_property
-    def _spectrum(self) -> tuple[SchurForm, float | None]:
-        schur, fast = SchurForm.of(self.A), largest_entry(self.A)
-        near = np.abs(schur.eigenvalues.real).min()
-        if near > _STIFF * fast or not fast:
-            return schur, None
-        # The Schur form errs by EPS times the fastest pole. That of (pI - A)⁻¹ errs by EPS p.
-        slow = np.linalg.svd(self.A, compute_uv=False)[-1]
-        if slow < 1e3 * EPS * fast:
-            slow = 1 / largest_entry(np.linalg.inv(self.A))
-        pivot, identity = float(np.sqrt(0.7 * slow) * np.sqrt(fast)), np.eye(len(self.A))
-        schur = SchurForm.of(np.linalg.inv(identity - self.A / pivot))
-        return SchurForm(
-            pivot * (identity - la.solve_triangular(schur.T, identity)), schur.Z
-        ), pivot
-
-    @property
     def schur(self) -> SchurForm:
-        return self._spectrum[0]
+        """It errs by EPS times the fastest pole, so a stiff A takes that of (I - A / p)⁻¹."""
+        schur, fast = _schur(self.A), largest_entry(self.A)
+        if np.abs(schur.eigenvalues.real).min() >= _STIFF * fast:
+            return schur
+        slow = 1 / largest_entry(np.linalg.inv(self.A))
+        p, identity = np.sqrt(0.7 * slow) * np.sqrt(fast), np.eye(len(self.A))
+        schur = _schur(np.linalg.inv(identity - self.A / p))
+        return SchurForm(p * (identity - la.solve_triangular(schur.T, identity)), schur.Z)
 
-    @property
+    @cached_property
     def pivot(self) -> float | None:
-        """For a stiff model, a rate midway between its slowest and fastest on a log scale."""
-        return self._spectrum[1]
+        """For a stiff model, the rate p at which (I - A / p)⁻¹ best shows each pole's damping."""
+        sizes, distances = np.abs(self.poles), np.abs(self.poles.real)
+        if distances.min() >= _STIFF * sizes.max():
+            return None
+        # Rounding moves a pole by about EPS max(p, |pole|² / p).
+        return float(np.sqrt(0.7 * distances.min()) * np.sqrt((sizes / distances * sizes).max()))
 
     @property
     def poles(self) -> Array:
@@ -132,7 +129,9 @@ class Coordinates:
             raise np.linalg.LinAlgError("overflow")
         if system.discrete:  # the poles of a fast-sampled model differ only in A - I
             A = A - np.eye(len(A))
-        columns = columns + np.frexp(state_scales(System(A, B, even.C.high)))[1] - 1
+        plain = System(A, B, even.C.high)
+        scales = state_scales(plain)
+        columns = columns + np.frexp(scales)[1] - 1 + _group_exponents(rescale(plain, scales))
         rows = equilibrating_exponents(np.ldexp(system.E.high, columns))[0]
         even = system.scaled(rows, columns)
         T, V = (np.diag(np.ldexp(1.0, exponents)) for exponents in (rows, columns))
@@ -175,6 +174,46 @@ class Coordinates:
         return max(sizes)
 
 
+def _schur(A: Array) -> SchurForm:
+    if len(A) > _SMALL:
+        return SchurForm.of(A)
+    return SchurForm(*la.schur(A, output="complex"))
+
+
+def _group_exponents(system: System) -> Array:
+    """Powers of two that make each group of coupled states as easy to reach as to observe.
+
+    The two models of an error system may split their gain between B and C in different ways.
+    """
+    groups = loops(system.A)
+    order, count = np.argsort(groups, kind="stable"), groups.max() + 1
+    starts = np.searchsorted(groups[order], np.arange(count))
+
+    def largest(matrix: Array) -> Array:
+        return np.maximum.reduceat(np.abs(matrix)[order], starts)
+
+    links = np.log2(largest(largest(system.A).T).T)
+    root = np.where(np.isfinite(np.diagonal(links)), np.diagonal(links), 0.0) / 2
+    links = np.where(np.tri(count, k=-1), links - root[:, None] - root, -np.inf)
+    reached, seen = (
+        np.log2(largest(M).max(axis=1, initial=0.0)) - root for M in (system.B, system.C.T)
+    )
+
+    def follow_links() -> None:
+        for group in range(1, count):  # each comes after the groups that drive it
+            reached[group] = max(reached[group], (links[group] + reached).max())
+            seen[-1 - group] = max(seen[-1 - group], (links[:, -1 - group] + seen).max())
+
+    follow_links()
+    # A group that is hardly reached or hardly seen is treated as if it passed on a small gain.
+    least = max((reached + seen).max() - 20, -800)
+    for own, other in ((reached, seen), (seen, reached)):
+        floor = np.where(np.isfinite(other), least - other, least / 2)
+        own[:] = np.where(np.isfinite(other) | ~np.isfinite(own), np.maximum(own, floor), own)
+        follow_links()
+    return np.asarray(np.rint((reached - seen) / 2).astype(int)[groups])
+
+
 def balancing(model: Midpoint, floors: tuple[float, float]) -> tuple[Array, Array, Array, float]:
     """Left and right bases, the signs of the new states, and the largest Hankel singular value.
 
@@ -207,8 +246,8 @@ def balancing(model: Midpoint, floors: tuple[float, float]) -> tuple[Array, Arra
 def _balanced(model: Midpoint, B: Array, C: Array) -> tuple[Array, Array, float]:
     if not np.all(model.poles.real < 0):
         raise np.linalg.LinAlgError("a pole lies on the stability boundary")
-    Lp = hammarling_factor(model.schur, B, False)
-    Lq = hammarling_factor(model.schur.transposed(), C.T, False)
+    Lp = _gramian_factor(model.schur, B, model.pivot)
+    Lq = _gramian_factor(model.schur.transposed(), C.T, model.pivot)
     U, values, Vt = la.svd(Lq.T @ Lp)
     root = np.sqrt(np.maximum(values, EPS * values[0]))
     left, right = (Lq @ U / root).T, Lp @ Vt.T / root
@@ -217,6 +256,19 @@ def _balanced(model: Midpoint, B: Array, C: Array) -> tuple[Array, Array, float]
         rotation = la.svd(left @ model.A @ right)[2]
         left, right = rotation @ left, right @ rotation.T
     return left, right, float(values[0])
+
+
+def _gramian_factor(schur: SchurForm, B: Array, pivot: float | None) -> Array:
+    if pivot is not None:
+        # LAPACK takes a pole below EPS times the fastest for zero. One step of the sign iteration
+        # keeps the Gramian, and halves the decades between them.
+        sizes = np.abs(schur.eigenvalues)
+        middle = np.sqrt(sizes.min()) * np.sqrt(sizes.max())
+        T, Z, B = schur.T / middle, schur.Z, B / np.sqrt(middle)
+        inverse = la.solve_triangular(T, np.eye(len(T)))
+        B = np.hstack([B, (Z @ (inverse @ (Z.conj().T @ B))).real])
+        schur = SchurForm(T + inverse, Z)
+    return hammarling_factor(schur, B, False)
 
 
 def straightening(model: Midpoint) -> tuple[Array, Array]:

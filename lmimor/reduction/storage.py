@@ -4,7 +4,7 @@ The model is balanced until its output is no longer a small difference, and its 
 those states. A Riccati equation at a level just above the peak then gives the storage function.
 """
 
-import warnings
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,6 +26,8 @@ __all__ = ["Proof", "fits", "prove_gain"]
 
 # How far above the peak a proof is tried, as a share of it.
 SLACKS = (1e-3, 1.9e-3, 5e-3, 1e-2, 5e-2, 0.25, 1.0, 9.0, 999.0)
+_TIGHT_SLACK = 1e-6
+_LEAST_SLACK = 1e-10
 # How strictly the Riccati inequality is asked to hold, as a share of the slack.
 _MARGINS = (5e-2, 1e-3, 1e-5)
 _MOST_BALANCINGS = 8
@@ -57,13 +59,7 @@ def prove_gain(system: Enclosure, *, stable: bool, at_most: float | None = None)
     """
     require_fit(system.order, system.signals)
     wanted = float(at_most) if at_most is not None and 0 < at_most < np.inf else 0.0
-    with (
-        stage("proving the bound"),
-        blas_threads(system.order),
-        np.errstate(all="ignore"),
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore", la.LinAlgWarning)
+    with stage("proving the bound"), blas_threads(system.order), np.errstate(all="ignore"):
         for level in dict.fromkeys([wanted, 0.0]):
             try:
                 for proof in _candidates(system, stable, level):
@@ -91,17 +87,24 @@ def _candidates(system: Enclosure, stable: bool, wanted: float) -> Iterator[Proo
         for level in (wanted, *(max(peak + blur, _LEAST_BOUND) * (1 + s) for s in SLACKS)):
             yield Proof(level, empty, peak)
         return
-    search = _conditioned(system, stable, wanted)
-    if wanted > search.peak:
+    search, *coarser = reversed(_conditioned(system, stable, wanted))
+    if wanted > search.peak * (1 + _LEAST_SLACK):
         yield from search.proofs(wanted)
     if wanted > 10 * search.peak:  # these states may be too coarse for a bound near the peak
         return
-    for slack in SLACKS:
+    # A classical bound often equals the error, and should then rise as little as possible.
+    tight = abs(wanted - search.peak) < SLACKS[0] * search.peak
+    for slack in (_TIGHT_SLACK, *SLACKS) if tight else SLACKS:
         for _ in range(4):
             before = search.peak
             yield from search.proofs(max(before, search.least) * (1 + slack))
             if search.peak <= before * (1 + slack / 10):
                 break
+    # Earlier states resolve less, but their transformation has magnified the radii less.
+    for each in coarser:
+        for widening in (2, 100):
+            for proof in each.proofs(widening * max(each.peak, each.least)):
+                yield proof._replace(peak=search.peak)
 
 
 @dataclass
@@ -139,6 +142,7 @@ class _Search:
             apart = self.coordinates.extended(factor, identity, 0.0)[0]
             if len(apart) > len(joined):
                 yield Proof(level, _storage(apart, signs), self.peak)
+            return  # a smaller margin would only make the check harder
 
 
 def _storage(factors: tuple[tuple[Array, Array], ...], signs: Array) -> Storage:
@@ -146,10 +150,12 @@ def _storage(factors: tuple[tuple[Array, Array], ...], signs: Array) -> Storage:
     return Storage(T, V, signs)
 
 
-def _conditioned(system: Enclosure, stable: bool, wanted: float) -> _Search:
-    """Balance until no Hankel singular value is far above the peak, or above `wanted`."""
+def _conditioned(system: Enclosure, stable: bool, wanted: float) -> list[_Search]:
+    """Balance again and again, until no Hankel singular value is far above the peak or `wanted`."""
+    found = []
     coordinates = _with_clear_poles(Coordinates.of(system), stable)
     peak = rough_peak(coordinates.model)
+    negligible = max(1e-40 * math.prod(coordinates.model.reach), 1e-240)
     for _ in range(_MOST_BALANCINGS):
         report("balancing")
         model, level = coordinates.model, max(peak, wanted)
@@ -167,10 +173,11 @@ def _conditioned(system: Enclosure, stable: bool, wanted: float) -> _Search:
         peak = searched_peak(model)
         settled = coordinates is balanced and _dissipates(model, signs)
         if settled and top <= 10 * max(peak, wanted):
-            return _Search(coordinates, signs, peak, _LEAST_BOUND)
-        if settled and (least >= 1e-2 or top < 1e-25 * b * c or not all(model.reach)):
+            return [*found, _Search(coordinates, signs, peak, _LEAST_BOUND)]
+        found = [*found[-1:], _Search(coordinates, signs, peak, max(top, _LEAST_BOUND))]
+        if settled and (least >= 1e-2 or top < negligible or not all(model.reach)):
             break
-    return _Search(coordinates, signs, peak, max(top, _LEAST_BOUND))
+    return found
 
 
 def _dissipates(model: Midpoint, signs: Array) -> bool:
