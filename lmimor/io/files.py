@@ -24,7 +24,7 @@ from lmimor.reduction.result import Reduction
 from lmimor.validation import sample_time
 
 CONTINUOUS_ASSUMED = "No sample time is stored: continuous time is assumed."
-_WHO_HAS_ONE = "Pass certify=True to reduce, or call lmimor.certify(original, reduced)."
+_HOW_TO_GET_ONE = "lmimor.certify(original, reduced) makes a certificate for any reduced model."
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
     """
     path = as_path(path)
     if model is None:
-        raise InputError(f"There is nothing to save: got None. {_WHO_HAS_ONE}")
+        raise InputError(f"There is nothing to save: got None. {_HOW_TO_GET_ONE}")
     content = model if isinstance(model, Certificate) else as_model(model)
     if isinstance(content, Certificate):
         require_certificate_path(path)
@@ -123,7 +123,7 @@ def verify(
     else:
         raise InputError(
             f"Cannot verify a {type(certificate).__name__}. Pass a certificate, its file or a "
-            "result that has one. lmimor.certify(original, reduced) makes a certificate."
+            f"result that has one. {_HOW_TO_GET_ONE}"
         )
     require_about(found, original, reduced)
     bound = found.verify()
@@ -163,7 +163,7 @@ def _is_unrecorded(certificate: Certificate) -> bool:
 def _certificate_of(result: Reduction) -> Certificate:
     certificate = result.certificate
     if certificate is None:
-        raise InputError(f"This result of {result.method!r} has no certificate. {_WHO_HAS_ONE}")
+        raise InputError(f"This result of {result.method!r} has no certificate. {_HOW_TO_GET_ONE}")
     same_norm = (result.norm, result.alpha) == (certificate.norm, certificate.alpha)
     if (
         any(differences(result.model, certificate.claim.reduced.model))

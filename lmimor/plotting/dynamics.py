@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lmimor.arrays import Array
+from lmimor.certificates.claim import NORM_NAMES
 from lmimor.errors import InputError
 from lmimor.formatting import rounded_up
 from lmimor.plotting.canvas import FULL, axes, legend, legend_below, remark
 from lmimor.plotting.grids import even_steps, frequency_range, gain_curves, step_count, step_window
 from lmimor.plotting.subject import Channel, Subject, channel_name, checked_channel, subjects
 from lmimor.progress import stage
-from lmimor.reduction.result import NORM_NAMES
 from lmimor.validation import positive_number
 
 if TYPE_CHECKING:

@@ -61,7 +61,8 @@ def certify(
     discrete = _common_time_domain(full, small)
     alpha = None if alpha is None else checked_alpha(alpha, discrete)
     weights = Weights.of(full, input_weight, output_weight) if weighted else None
-    _require_stable(full, "original", alpha, "Pass alpha= a number beyond all poles.")
+    shift = "Leave out the weights, and pass" if weighted else "Pass"
+    _require_stable(full, "original", alpha, f"{shift} alpha= a number beyond all poles.")
     _require_stable(small, "reduced", alpha, "Raise its order, or reduce by another method.")
     norm = "weighted" if weighted else "hinf" if alpha is None else "hinf-alpha"
     return prove(Claim(Partitioned.of(full), Partitioned.of(small), norm, alpha, weights))[0]
