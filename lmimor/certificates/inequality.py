@@ -22,7 +22,7 @@ If S = I, the energy is a Lyapunov function too, so E is invertible and the mode
 Nothing here depends on how T and V were found: a bad choice can only fail the check.
 """
 
-from numbers import Real
+from sys import float_info
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +57,11 @@ def check_gain(system: Enclosure, storage: Storage, bound: float, *, stable: boo
     With `stable` it must also prove each member stable, and the peak gain is then the H∞ norm.
     """
     _check_form(storage, system.order, stable)
-    if not isinstance(bound, Real) or not 0 < bound < np.inf or float(bound) != bound:
+    if (
+        not isinstance(bound, float | int)
+        or not 0 < bound <= float_info.max
+        or float(bound) != bound
+    ):
         raise CertificateError(f"The bound is {bound!r}. It must be a positive finite float.")
     require_fit(system.order, system.signals)
     with blas_threads(system.order):

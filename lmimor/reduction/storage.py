@@ -112,12 +112,13 @@ class _Search:
     """Well-conditioned states, and what is known of the gain in them.
 
     Attributes:
+        dissipation: The shape of the margin by which the inequality is to hold.
         peak: The largest gain met so far.
         least: The least level that these states resolve.
     """
 
     coordinates: Coordinates
-    signs: Array
+    dissipation: Array
     peak: float
     least: float
 
@@ -126,13 +127,13 @@ class _Search:
         identity = np.eye(len(model.A))
         for margin in (slack * share for share in _MARGINS):
             try:
-                X, crossings = _riccati(model, self.signs, level, margin)
+                X, crossings = _riccati(model, level, margin * self.dissipation)
                 if X is None:
                     self.peak = max(self.peak, searched_peak(model, crossings))
                     if self.peak >= level:
                         return
                     continue
-                factor, signs = _signed_factor(X, definite=bool(np.all(self.signs > 0)))
+                factor, signs = _signed_factor(X, definite=bool(np.all(model.poles.real < 0)))
             except _NUMERICAL:
                 continue
             # An error in T is multiplied by the fast poles, and must not outweigh the slow ones.
@@ -152,7 +153,7 @@ def _storage(factors: tuple[tuple[Array, Array], ...], signs: Array) -> Storage:
 
 def _conditioned(system: Enclosure, stable: bool, wanted: float) -> list[_Search]:
     """Balance again and again, until no Hankel singular value is far above the peak or `wanted`."""
-    found = []
+    found: list[_Search] = []
     coordinates = _with_clear_poles(Coordinates.of(system), stable)
     peak = rough_peak(coordinates.model)
     negligible = max(1e-40 * math.prod(coordinates.model.reach), 1e-240)
@@ -171,24 +172,26 @@ def _conditioned(system: Enclosure, stable: bool, wanted: float) -> list[_Search
         coordinates = _with_clear_poles(balanced := coordinates.then(left, right), stable)
         model = coordinates.model
         peak = searched_peak(model)
-        settled = coordinates is balanced and _dissipates(model, signs)
+        dissipation, lowest = _dissipation(model, signs)
+        settled = coordinates is balanced and lowest > -max(0.01 * model.damping, 1e-5)
         if settled and top <= 10 * max(peak, wanted):
-            return [*found, _Search(coordinates, signs, peak, _LEAST_BOUND)]
-        found = [*found[-1:], _Search(coordinates, signs, peak, max(top, _LEAST_BOUND))]
+            return [*found, _Search(coordinates, dissipation, peak, _LEAST_BOUND)]
+        found = [*found[-1:], _Search(coordinates, dissipation, peak, max(top, _LEAST_BOUND))]
         if settled and (least >= 1e-2 or top < negligible or not all(model.reach)):
             break
     return found
 
 
-def _dissipates(model: Midpoint, signs: Array) -> bool:
-    """Whether the sum of the signed squares of the states decays, as it does once balanced."""
-    return not la.lapack.dpotrf(_dissipation(model, signs, 0.01))[1]
+def _dissipation(model: Midpoint, signs: Array) -> tuple[Array, float]:
+    """-(SA + A'S) / 2 made positive definite, and its least eigenvalue at unit rates before that.
 
-
-def _dissipation(model: Midpoint, signs: Array, share: float) -> Array:
-    """-(SA + A'S) / 2, with each state's least likely dissipation added `share` times."""
-    added = share * model.damping * model.rates
-    return np.asarray(np.diag(added) - symmetric_part(signs[:, None] * model.A))
+    In balanced states it is positive semidefinite, and a multiple of it adds little to the gain
+    however stiff or lightly damped the model is.
+    """
+    root = np.sqrt(model.rates)
+    values, vectors = np.linalg.eigh(-symmetric_part(scaled(signs / root, model.A, 1 / root)))
+    factor = scaled(root, vectors, np.sqrt(np.abs(values) + 0.1 * model.damping))
+    return factor @ factor.T, float(values[0])
 
 
 def _with_clear_poles(coordinates: Coordinates, stable: bool) -> Coordinates:
@@ -211,9 +214,7 @@ def _with_clear_poles(coordinates: Coordinates, stable: bool) -> Coordinates:
     )
 
 
-def _riccati(
-    model: Midpoint, signs: Array, level: float, margin: float
-) -> tuple[Array | None, Array]:
+def _riccati(model: Midpoint, level: float, W: Array) -> tuple[Array | None, Array]:
     """X with F'X + XF + X (G + W) X + Q + W = 0, which is the bounded-real equation if W = 0.
 
     W > 0 makes the inequality strict. Also returns the frequencies at which the gain may cross the
@@ -223,7 +224,6 @@ def _riccati(
     B, C, D = model.B / root, model.C / root, model.D / level
     into = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([B.T, D.T @ C]))
     F, G, Q = model.A + B @ into[:, n:], B @ into[:, :n], C.T @ (C + D @ into[:, n:])
-    W = margin * _dissipation(model, signs, 0.1)
     H = np.block([[F, G + W], [-Q - W, -F.T]])
     if model.pivot is None:
         T, U = la.schur(H / largest_entry(H), overwrite_a=True)
