@@ -14,9 +14,9 @@ from lmimor.resources import blas_threads, fits_in_memory, require_memory
 from lmimor.systems.realization import factor_regular
 from lmimor.systems.system import System, common_sample_time
 
-# The time grows with the cube of the states: this many take about a quarter of an hour on one core.
+# The time grows with the cube of the states: this many take over ten minutes on one core.
 MOST_STATES = 3000
-_BYTES_PER_ENTRY = 1000.0
+_BYTES_PER_ENTRY = 1200.0
 NORMS = ("hinf", "weighted", "hinf-alpha", "linf")
 
 
