@@ -65,6 +65,12 @@ def test_underflow_is_enclosed(size):
     assert contains(Ball.of(A).scaled(-600), fractions(A) / 2**600)
 
 
+def test_a_term_that_underflows_only_after_scaling_is_enclosed():
+    A = np.array([[1e150, 1e-20, 0], [1e150, 1e150, 1e150]])
+    B = A.T[::-1]
+    assert contains(Ball.of(A) @ Ball.of(B), fractions(A) @ fractions(B))
+
+
 @pytest.mark.parametrize("entry", [1e200, np.inf, np.nan])
 def test_overflow_proves_nothing(entry):
     ball = Ball.of(np.diag([entry, 1.0]))
