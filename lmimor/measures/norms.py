@@ -176,12 +176,16 @@ def _low_rank_h2_norm(system: System) -> float:
     return float(la.norm(np.append(C @ Lp, D)))
 
 
+def difference(original: Any, reduced: Any) -> System:
+    """G - Gr, of the closed loops."""
+    return _closed(original) - _closed(reduced)
+
+
 def hinf_error(original: Any, reduced: Any, *, alpha: float | None = None) -> float:
     """The H∞ or H∞,α norm of the difference of two models."""
-    difference = as_system(original) - as_system(reduced)
-    if dense_is_affordable(difference.order):  # a check of a proven bound needs all its digits
-        return _dense_hinf_norm(_closed(original) - _closed(reduced), alpha)
-    return hinf_norm(difference, alpha=alpha)
+    if dense_is_affordable(as_model(original).order + as_model(reduced).order):
+        return _dense_hinf_norm(difference(original, reduced), alpha)
+    return hinf_norm(as_system(original) - as_system(reduced), alpha=alpha)
 
 
 def linf_error(original: Any, reduced: Any) -> float:

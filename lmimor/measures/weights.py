@@ -44,6 +44,11 @@ class Weights:
     def orders(self) -> tuple[int, int]:
         return self.input.order, self.output.order
 
+    @property
+    def gain(self) -> float:
+        """The most by which the weights can magnify an error."""
+        return hinf_norm(self.input) * hinf_norm(self.output)
+
     def around(self, model: Model) -> Interconnection:
         """Wo G Wi. The model's subsystems come first, with their own wiring, then Wi and Wo."""
         loop = model if isinstance(model, Interconnection) else Interconnection([model])
@@ -56,6 +61,10 @@ class Weights:
         outputs = sp.eye_array(sinks, columns, k=columns - sinks)
         wiring = [X if is_sparse(loop.coupling) else dense(X) for X in (coupling, inputs, outputs)]
         return Interconnection([*loop.subsystems, self.input, self.output], *wiring)
+
+    def difference(self, original: Model, reduced: Model) -> System:
+        """Wo (G - Gr) Wi."""
+        return self.around(as_system(original) - as_system(reduced)).closed_loop()
 
     def error(self, original: Model, reduced: Model) -> float:
         """‖Wo (G - Gr) Wi‖∞."""

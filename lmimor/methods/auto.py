@@ -63,4 +63,4 @@ class AutoAnalysis(Analysis):
         return analysis, note
 
 
-AUTO = Method("auto", AutoAnalysis, keeps_structure=True, options_of=EXTENDED)
+AUTO = Method("auto", AutoAnalysis, keeps_structure=True, options_of=EXTENDED, weighted="cascade")

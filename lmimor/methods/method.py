@@ -2,25 +2,27 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 from lmimor.errors import InputError, UnstableError
 from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
-from lmimor.methods.balancing.enns import EnnsAnalysis
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.analysis import Analysis, Builder
+from lmimor.reduction.conclusion import Conclusion
 from lmimor.reduction.orders import Order, Request
+from lmimor.reduction.pipeline import Pipeline
 from lmimor.reduction.result import Reduction
+from lmimor.reduction.route import Route, stable_route
 from lmimor.reduction.source import Source
-from lmimor.reduction.unstable.treatment import OPTIONS, Outcome, Treatment
-from lmimor.reduction.wrappers.base import Builder
-from lmimor.reduction.wrappers.cascade import CascadeAnalysis
-from lmimor.reduction.wrappers.low_rank import LowRankAnalysis, LowRankFailure, note_for_dense_route
-from lmimor.reduction.wrappers.proper import ProperAnalysis, without_algebraic_part
+from lmimor.reduction.unstable.mirror import MirrorAnalysis
+from lmimor.reduction.unstable.treatment import OPTIONS, Treatment
+from lmimor.reduction.wrappers.cascade import Cascade
+from lmimor.reduction.wrappers.proper import proper_steps
 from lmimor.resources import blas_threads
+from lmimor.validation import truth_value, unless_none
 
 
 class CommonOptions(TypedDict, total=False):
@@ -32,6 +34,7 @@ class CommonOptions(TypedDict, total=False):
     gramians: str
     input_weight: Any
     output_weight: Any
+    certify: bool | None
 
 
 class StructureOptions(CommonOptions, total=False):
@@ -52,6 +55,10 @@ class Method:
             run on a stable substitute of an unstable one. Other methods see the model as it is.
         takes_singular_E: Whether it works on any regular pencil. Other methods are given the model
             with its algebraic part split off.
+        weighted: How it takes frequency weights, if it does: as untouched subsystems of a
+            "cascade", or by an analysis that is given the weights and the unweighted method.
+        always_dense: Whether it needs dense matrices even of a large sparse model.
+        route: The substitutes of a method that is not `absolute`, if it has its own.
     """
 
     name: str
@@ -60,6 +67,9 @@ class Method:
     options_of: "Method | None" = None
     absolute: bool = True
     takes_singular_E: bool = False
+    weighted: Literal["cascade"] | Callable[[Source, Weights, Builder], Analysis] | None = None
+    always_dense: bool = False
+    route: Callable[[Source], Route] | None = None
 
     @property
     def options(self) -> list[str]:
@@ -91,7 +101,10 @@ class Method:
             raise InputError(
                 f"An analysis serves all orders. Pass {misplaced[0]} to its .reduce()."
             )
-        return self._run(Partitioned.of(model, own.pop("blocks", None)), own, _with_values)
+        analysis = self.pipeline(Partitioned.of(model, own.pop("blocks", None)), own)
+        with blas_threads():
+            analysis._values()  # so that an unusable model is refused now
+        return analysis
 
     def reduce(
         self, model: Any, order: Order, tol: float | None, options: Mapping[str, Any]
@@ -99,71 +112,90 @@ class Method:
         own = dict(options)
         partitioned = Partitioned.of(model, own.pop("blocks", None))
         request = Request.of(partitioned, order, tol, own.pop("untouched", ()))
-        return self._run(partitioned, own, lambda analysis: analysis._serve(request))
+        return self.pipeline(partitioned, own)._serve(request)
 
-    def _run(
-        self, model: Partitioned, options: dict[str, Any], use: Callable[[Analysis], Outcome]
-    ) -> Outcome:
+    def pipeline(
+        self, model: Partitioned, options: dict[str, Any], *, concluded: bool = True
+    ) -> Pipeline:
+        """Check the options, find the substitute that the method can take, and analyze that."""
         asked = {name: options.pop(name, None) for name in OPTIONS if name not in self.options}
         asked = {name: value for name, value in asked.items() if value is not None}
         source = Source(model, options.pop("gramians", "auto"))
-        weights = options.pop("input_weight", None), options.pop("output_weight", None)
+        given_weights = options.pop("input_weight", None), options.pop("output_weight", None)
+        certify = unless_none(truth_value)("certify", options.pop("certify", None))
         options = self.checked(options)
+        self._require_structure(model)
+        weights = self._weights(model, *given_weights)
+        treatment = Treatment.of(source, asked, weights is not None)
+        if model.structured:
+            source.if_unstable = treatment.advice
+        with blas_threads():
+            if self.absolute:
+                route = stable_route(source, treatment, weights, _option_on_states(options))
+            else:
+                route = self._own_route(source, treatment, asked)
+            if weights is not None and self.weighted == "cascade":
+                route = route.then(Cascade(route.end, weights))
+            analysis = self._analysis(route, options, treatment, weights)
+        conclusion = Conclusion(source, weights, certify, route.notes) if concluded else None
+        return Pipeline(source, route.steps, analysis, conclusion)
+
+    def _require_structure(self, model: Partitioned) -> None:
         if model.structured and not self.keeps_structure:
             raise InputError(
                 f"method={self.name!r} would mix the states of the blocks. Use extended, "
                 "generalized or subsystem to keep them apart, or pass the closed_loop() without "
                 "blocks= to reduce it as a whole."
             )
-        build = with_weights(self.name, self.build, options, *weights)
-        treatment = Treatment.of(source, asked, weights)
-        if asked and not self.absolute and treatment.name != "error":
+
+    def _weights(self, model: Partitioned, input_weight: Any, output_weight: Any) -> Weights | None:
+        if input_weight is None and output_weight is None:
+            return None
+        if self.weighted is None:
+            given = "output_weight" if input_weight is None else "input_weight"
+            raise InputError(
+                f"method={self.name!r} takes no {given}. The methods with weights are: auto, "
+                "extended, generalized, balanced, singular-perturbation."
+            )
+        return Weights.of(model.model, input_weight, output_weight)
+
+    def _own_route(self, source: Source, treatment: Treatment, asked: Mapping[str, Any]) -> Route:
+        """For a method that is not `absolute`, which knows no treatment but unstable="error"."""
+        if asked and treatment.name != "error":
             name, value = next(iter(asked.items()))
             raise InputError(
                 f"method={self.name!r} takes the model as it is, so {name}={value!r} does not "
                 'apply. Leave it out, or use a method with an H∞ bound, such as "balanced".'
             )
-        with blas_threads():
-            if not source.is_low_rank:
-                return self._run_dense(source, treatment, bool(asked), build, use)
-            if not self.absolute:
-                if asked and not is_stable(model.model):
-                    raise UnstableError(
-                        'The model is unstable. Leave out unstable="error" to reduce it as it is.'
-                    )
-                return use(build(source))
-            option = treatment.dense_option or _option_on_states(options)
-            if option is not None:
-                source.require_dense(option, "Leave it out, use alpha= for an unstable model")
-                note = f"Used dense Gramians, which {option} needs."
-            else:
-                try:
-                    return treatment.run(lambda given: LowRankAnalysis(given, build, weights), use)
-                except LowRankFailure as failure:
-                    note = note_for_dense_route(source, failure, treatment.name)
-            return self._run_dense(Source(model, "dense"), treatment, bool(asked), build, use, note)
+        as_it_is = source.is_low_rank or self.takes_singular_E
+        if asked and source.is_low_rank and not is_stable(source.model.model):
+            raise UnstableError(
+                'The model is unstable. Leave out unstable="error" to reduce it as it is.'
+            )
+        if asked and not source.is_low_rank:
+            Route(source, [] if as_it_is else proper_steps(source)).end.form.require_stable()
+        if self.route is not None:
+            return self.route(source)
+        return Route(source, [] if as_it_is else proper_steps(source))
 
-    def _run_dense(
+    def _analysis(
         self,
-        source: Source,
+        route: Route,
+        options: Mapping[str, Any],
         treatment: Treatment,
-        only_stable: bool,
-        build: Builder,
-        use: Callable[[Analysis], Outcome],
-        *notes: str,
-    ) -> Outcome:
-        proper = source.model if self.takes_singular_E else without_algebraic_part(source.model)
-        inner = source if proper is source.model else source.derived(proper)
-
-        def finish(analysis: Analysis) -> Outcome:
-            plain = inner is source and not notes
-            return use(analysis if plain else ProperAnalysis(source, proper, analysis, notes))
-
-        if self.absolute:
-            return replace(treatment, source=inner).run(build, finish)
-        if only_stable:
-            inner.form.require_stable()
-        return finish(build(inner))
+        weights: Weights | None,
+    ) -> Analysis:
+        source, build = route.end, partial(self.build, **options)
+        try:
+            if weights is not None and callable(self.weighted):
+                return self.weighted(source, weights, build)
+            if treatment.name == "mirror":
+                return MirrorAnalysis(source, build, treatment.split(source))
+            return build(source)
+        except InputError as error:
+            if caveat := "".join(step.caveat for step in route.steps):
+                raise type(error)(f"{caveat}{error}") from None
+            raise
 
 
 def _option_on_states(options: Mapping[str, Any]) -> str | None:
@@ -172,39 +204,3 @@ def _option_on_states(options: Mapping[str, Any]) -> str | None:
     if not isinstance(basis, str) or basis == "model":
         return "basis= in the model's own states"
     return "prereduce=False" if options.get("prereduce") is False else None
-
-
-def _with_values(analysis: Analysis) -> Analysis:
-    analysis._values()  # so that an unusable model is refused now
-    return analysis
-
-
-def with_weights(
-    method: str,
-    build: Callable[..., Analysis],
-    options: Mapping[str, Any],
-    input_weight: Any,
-    output_weight: Any,
-) -> Builder:
-    """The method with its options, approximating in ‖Wo (G - Gr) Wi‖∞ if a weight is given."""
-    unweighted = partial(build, **options)
-    if input_weight is None and output_weight is None:
-        return unweighted
-    if method not in _WEIGHTED:
-        given = "output_weight" if input_weight is None else "input_weight"
-        raise InputError(
-            f"method={method!r} takes no {given}. The methods with weights are: "
-            f"{', '.join(_WEIGHTED)}."
-        )
-
-    def weighted(source: Source) -> Analysis:
-        weights = Weights.of(source.model.model, input_weight, output_weight)
-        return _WEIGHTED[method](source, weights, unweighted)
-
-    return weighted
-
-
-_WEIGHTED: dict[str, Callable[[Source, Weights, Builder], Analysis]] = {
-    **dict.fromkeys(["auto", "extended", "generalized"], CascadeAnalysis),
-    **dict.fromkeys(["balanced", "singular-perturbation"], EnnsAnalysis),
-}

@@ -1,21 +1,20 @@
 """The part of a method that does not depend on the order, and the choice of that order."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from lmimor.arrays import Array, read_only
+from lmimor.arrays import Array
 from lmimor.errors import CertificateError, InfeasibleError, InputError, SolverError
 from lmimor.formatting import html_table, value_rows
-from lmimor.measures.distance import rounding_allowance
-from lmimor.measures.norms import hinf_error
+from lmimor.measures.norms import difference, hinf_error
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.orders import Ladder, Order, Orders, Request
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import BoundPart, Reduction, Unchanged
 from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
 
@@ -30,6 +29,8 @@ class Analysis(ABC):
     method: str
     # How much better than predicted the next lower order might turn out, in the search for `tol`.
     _optimism = 1.0
+    # How notes call the states that do not reach the outputs.
+    _unseen = "unobservable"
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -37,7 +38,7 @@ class Analysis(ABC):
     @property
     def values(self) -> Array | tuple[Array, ...]:
         """One value for each state, largest first; a tuple of arrays if the model is structured."""
-        return self._shown(self._padded(self._values()))
+        return self._source.shown(self._values())
 
     def reduce(
         self, order: Order = None, *, tol: float | None = None, untouched: Iterable[int | str] = ()
@@ -47,7 +48,7 @@ class Analysis(ABC):
 
     def __repr__(self) -> str:
         lines = [f"{self.method} analysis of {self._source.model.model!r}"]
-        for index, values in enumerate(self._padded(self._values())[:8]):
+        for index, values in enumerate(self._source.padded(self._values())[:8]):
             label = f"block {index}" if self._source.model.structured else "values"
             more = ", …" if len(values) > 8 else ""
             lines.append(f"{label:<13}{', '.join(f'{value:.4g}' for value in values[:8])}{more}")
@@ -74,15 +75,15 @@ class Analysis(ABC):
     def _lower_bound(self, order: int) -> float | None:
         return self._source.lower_bound(order)
 
-    def _sensitivity(self, itself: Reduction) -> float:
-        """What rounding the model's own entries may cost, in the norm of `itself`, its result."""
-        return rounding_allowance(self._source.model.closed_loop())
+    def _own_request(self) -> Request | None:
+        """The order, if an option of the method has chosen it."""
+        return None
 
     def _serve(self, request: Request) -> Reduction:
         with blas_threads():
             if request.orders is not None:
                 return self._at(request.orders)
-            ladder = Ladder(self._padded(self._values()), request.untouched)
+            ladder = Ladder(self._source.padded(self._values()), request.untouched)
             if request.tol is not None:
                 return self._meet(request.tol, ladder)
             return self._at(ladder.orders(request.total or 0))
@@ -94,14 +95,14 @@ class Analysis(ABC):
         if result.model.order < sum(orders):
             note = (
                 f"The order is {result.model.order}, not {sum(orders)}: the other states are "
-                "uncontrollable or unobservable, to rounding."
+                f"uncontrollable or {self._unseen}, to rounding."
             )
             result = replace(result, notes=(*result.notes, note))
         return result
 
     def _itself(self, note: str) -> Reduction:
         parts = [BoundPart("truncation", 0.0)]
-        return self._result(self._source.model, parts, notes=(note,), _measure=float)
+        return self._result(self._source.model, parts, notes=(Unchanged(note),), _measure=float)
 
     def _meet(self, tol: float, ladder: Ladder) -> Reduction:
         """Try the lowest order that is predicted to meet `tol`, and correct the prediction."""
@@ -157,15 +158,10 @@ class Analysis(ABC):
             "stable": True,
             "_original_order": original.blocks if original.structured else original.order,
             "_measure": partial(hinf_error, original.model, reduced.model),
+            "_error_system": partial(difference, original.model, reduced.model),
         }
         return Reduction(**{**usual, **fields})
 
-    def _padded(self, values: Sequence[Array]) -> list[Array]:
-        blocks = self._source.model.blocks
-        return [
-            np.pad(part, (0, size - len(part))) for part, size in zip(values, blocks, strict=True)
-        ]
 
-    def _shown(self, values: Sequence[Array]) -> Array | tuple[Array, ...]:
-        locked: tuple[Array, ...] = tuple(map(read_only, values))
-        return locked if self._source.model.structured else locked[0]
+# A method with its options filled in.
+Builder: TypeAlias = Callable[[Source], Analysis]

@@ -1,6 +1,6 @@
 """What a user asks for, and how a total order is shared among blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -9,6 +9,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.errors import InputError
 from lmimor.models.partition import Partitioned
+from lmimor.reduction.result import Reduction
 from lmimor.validation import counted, is_count, positive_number
 
 Order: TypeAlias = int | Sequence[int | None] | None
@@ -65,6 +66,20 @@ class Ladder:
 
     def orders(self, total: int) -> Orders:
         return tuple(np.bincount(self._owners[:total], minlength=self._count).tolist())
+
+
+def lowest_order(
+    attempt: Callable[[int], Reduction | None], least: int, most: int
+) -> Reduction | None:
+    """Raise the order by halves until `attempt` gives a result, and then bisect."""
+    best, failed, succeeded = None, least - 1, most + 1
+    while succeeded - failed > 1:
+        order = (failed + succeeded) // 2 if best else min(max(failed + 1, failed * 3 // 2), most)
+        if (result := attempt(order)) is not None:
+            best, succeeded = result, min(order, result.model.order)
+        else:
+            failed = order
+    return best
 
 
 def _untouched(model: Partitioned, untouched: Any) -> frozenset[int]:

@@ -1,7 +1,7 @@
 """What every method returns."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +10,9 @@ import scipy.sparse as sp
 from lmimor.arrays import Array, is_sparse, read_only
 from lmimor.certificates.base import Certificate
 from lmimor.certificates.claim import NORM_NAMES
+from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.proof import Gramians
+from lmimor.errors import LmimorError
 from lmimor.formatting import (
     html_table,
     plain_values,
@@ -19,7 +21,20 @@ from lmimor.formatting import (
     written_orders,
 )
 from lmimor.lmi.program import SolverStatistics
+from lmimor.measures.norms import is_stable
 from lmimor.models.interconnection import Model
+from lmimor.systems.system import System
+
+
+_LMI_METHODS = ("extended", "generalized")
+
+
+class Caution(str):
+    """A note that is also issued as an `LmimorWarning`."""
+
+
+class Unchanged(str):
+    """A note that says why the result is the model itself."""
 
 
 class BoundPart(NamedTuple):
@@ -84,12 +99,42 @@ class Reduction:
     certificate: Certificate | None = None
     _original_order: int | tuple[int, ...] = 0
     _measure: Callable[[], float] = field(default=float)
+    _error_system: Callable[[], System] | None = None
+    # Of the default method: its LMI solve, whether or not that gave the model.
+    _lmi: "LmiSolve | None" = None
+    # Whether the bound is a measurement that still awaits the bounded-real proof.
+    _unproven: bool = False
+
+    @cached_property
+    def error_system(self) -> System | None:
+        """The stable model whose H∞ norm is the error in `norm`.
+
+        It is None where the error is sampled or infinite, or is measured on the boundary only.
+        """
+        if self._error_system is None or self.sampled or self.norm == "linf":
+            return None
+        system = self._error_system()
+        return system if is_stable(system) else None
+
+    def noting(self, *notes: str) -> "Reduction":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def widened(self, part: BoundPart) -> "Reduction":
+        """The result for a model that lies at most this far from the one that was reduced."""
+        result = self
+        if self.lower_bound is not None:
+            result = replace(result, lower_bound=max(0.0, self.lower_bound - part.value))
+        if self.bound is not None:
+            result = replace(result, bound=self.bound + part.value, parts=(*self.parts, part))
+        return result
 
     @property
     def gramians(self) -> Gramians | None:
         """P, R, Q and S of an LMI result, in the states of `certificate.working`."""
         if self.certificate is None or self.certificate.gramians is None:
             return None
+        if self._lmi is not None:
+            vars(self).update(self._lmi.record())  # the solve may have run only now
         copies = (
             sp.csr_array(X, copy=True) if is_sparse(X) else X.copy()
             for X in self.certificate.gramians
@@ -122,7 +167,7 @@ class Reduction:
 
     def summary(self) -> list[tuple[str, str]]:
         """The labelled lines of the printed summary."""
-        objective = "" if self.objective is None else f", {self.objective} objective"
+        objective = f", {self.objective} objective" if self.method in _LMI_METHODS else ""
         lines = [
             ("method", self.method + objective),
             ("order", f"{written_orders(self._original_order)} → {written_orders(self.order)}"),
@@ -147,3 +192,30 @@ class Reduction:
 
     def _repr_html_(self) -> str:
         return html_table(self.summary(), caption=repr(self.model))
+
+
+class LmiSolve:
+    """The result of an LMI method, or a call that gives it and runs only when it is asked for."""
+
+    def __init__(self, solve: Reduction | Callable[[], Reduction]) -> None:
+        self._solve: Reduction | Callable[[], Reduction] | None = solve
+
+    @property
+    def result(self) -> Reduction | None:
+        """The result if it is there, without running the solve."""
+        return self._solve if isinstance(self._solve, Reduction) else None
+
+    def __call__(self) -> GramianCertificate | None:
+        """The certificate of the solve, or None if that fails."""
+        if callable(self._solve):
+            try:
+                self._solve = self._solve()
+            except LmimorError:
+                self._solve = None
+        certificate = None if self.result is None else self.result.certificate
+        return certificate if isinstance(certificate, GramianCertificate) else None
+
+    def record(self) -> dict[str, Any]:
+        """The fields of a `Reduction` that describe the solve, if it has run."""
+        names = ("objective", "frequency", "statistics", "rounds") if self.result else ()
+        return {name: getattr(self.result, name) for name in names}

@@ -1,10 +1,15 @@
 """The model being reduced, with the factorizations that methods share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 
+import numpy as np
+
+from lmimor.arrays import Array, read_only
 from lmimor.equations.gramians import ROUTES, try_iteration
-from lmimor.errors import InputError
+from lmimor.equations.iterations import IteratedFactors
+from lmimor.errors import InputError, UnstableError
 from lmimor.measures.low_rank import LOW_RANK_ROUTES, dense_is_affordable, suits_low_rank
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
@@ -15,10 +20,15 @@ from lmimor.validation import choice
 
 
 class Source:
-    """Each factorization is computed at most once, when first used."""
+    """Each factorization is computed at most once, when first used.
 
-    def __init__(self, model: Partitioned, gramians: str = "auto") -> None:
-        self.model = model
+    `if_unstable` turns the finding that the model is unstable into the message for the user.
+    """
+
+    def __init__(
+        self, model: Partitioned, gramians: str = "auto", if_unstable: Callable[[str], str] = str
+    ) -> None:
+        self.model, self.if_unstable = model, if_unstable
         self.gramians = choice("gramians", gramians, (*ROUTES, "dense", *LOW_RANK_ROUTES))
 
     @cached_property
@@ -31,7 +41,7 @@ class Source:
     def require_dense(
         self, what: str = "This method", remedy: str = 'Use a method such as "balanced" or "lqg"'
     ) -> None:
-        """Refuse `what` needs dense matrices, if those are ruled out or would take hours."""
+        """Raise an error that names `what` if dense matrices are ruled out or would take hours."""
         if not self.is_low_rank:
             return
         if self.gramians != "auto":
@@ -46,7 +56,17 @@ class Source:
 
     def derived(self, model: Partitioned) -> "Source":
         """A source for a substitute of the model, to be factored in the same way."""
-        return Source(model, self.gramians)
+        return Source(model, self.gramians, self.if_unstable)
+
+    def padded(self, values: Sequence[Array]) -> list[Array]:
+        """The values of each block, with a zero for each state that has none."""
+        pairs = zip(values, self.model.blocks, strict=True)
+        return [np.pad(part, (0, size - len(part))) for part, size in pairs]
+
+    def shown(self, values: Sequence[Array]) -> Array | tuple[Array, ...]:
+        """The values of each block as users get them: padded, locked, and alone if unstructured."""
+        locked: tuple[Array, ...] = tuple(map(read_only, self.padded(values)))
+        return locked if self.model.structured else locked[0]
 
     @cached_property
     def _scaled(self) -> TriangularModel:
@@ -55,33 +75,45 @@ class Source:
             return TriangularModel(self.model.closed_loop())
 
     @cached_property
+    def is_stable(self) -> bool:
+        """An iteration for the Gramians that converges clearly saves the Schur form."""
+        with suppress(UnstableError):
+            if self._iterated is not None:
+                return True
+        with stage("poles"):
+            return self._scaled.is_stable
+
+    @cached_property
     def form(self) -> TriangularModel:
         """The Schur form of the closed loop, which must be stable."""
         with stage("poles"):
             form = self._scaled
             _ = form.schur
+        what = "The model"
+        remedy = 'Reduce it with method="balanced", which by default keeps such poles.'
         if self.model.structured:
-            form.require_stable(
-                "The closed loop", "Its subsystems may be unstable, but it may not."
-            )
-        else:
-            form.require_stable(
-                remedy='Reduce it with method="balanced", which by default keeps such poles.'
-            )
+            what, remedy = "The closed loop", "Its subsystems may be unstable, but it may not."
+        try:
+            form.require_stable(what, remedy)
+        except UnstableError as error:
+            raise UnstableError(self.if_unstable(str(error))) from None
         return form
+
+    @cached_property
+    def _iterated(self) -> IteratedFactors | None:
+        # Once the Schur form is paid for, Hammarling's method is the faster.
+        if self.gramians != "sign" and "form" in vars(self):
+            return None
+        G, route = self._scaled.system, self.gramians if self.gramians in ROUTES else "auto"
+        with stage("Gramians"), blas_threads(G.order):
+            return try_iteration(G.A, G.B, G.C, G.is_discrete, route, lambda: self.form)
 
     @cached_property
     def factors(self) -> GramianFactors:
         """The factors of the ordinary Gramians of the closed loop, which must be stable."""
         self.require_dense()
-        route = self.gramians if self.gramians in ROUTES else "auto"
-        # Once the Schur form is paid for, Hammarling's method is the faster.
-        if self.gramians == "sign" or "form" not in vars(self):
-            G = self._scaled.system
-            with stage("Gramians"), blas_threads(G.order):
-                found = try_iteration(G.A, G.B, G.C, G.is_discrete, route, lambda: self.form)
-            if found is not None:
-                return GramianFactors.iterated(found, self._scaled.scales)
+        if self._iterated is not None:
+            return GramianFactors.iterated(self._iterated, self._scaled.scales)
         form = self.form
         with stage("Gramians"), blas_threads(self.model.order):
             return GramianFactors.of(form)

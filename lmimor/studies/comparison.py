@@ -31,7 +31,6 @@ from lmimor.systems.splitting import split_at_boundary
 from lmimor.validation import choice
 
 _SHARED = StructureOptions.__optional_keys__
-_ALWAYS_DENSE = ("stochastic", "hinf", "positive-real", "bounded-real")
 
 
 @dataclass(frozen=True)
@@ -163,7 +162,7 @@ def _limited(method: Method) -> Method:
     """The method, but refusing work that would hold up the whole table."""
     if method in (EXTENDED, GENERALIZED):
         return replace(method, build=partial(analyze_with_lmis, method.name, MOST_WORK))
-    if method.name not in _ALWAYS_DENSE:
+    if not method.always_dense:
         return method
 
     def build(source: Source, **options: Any) -> Analysis:

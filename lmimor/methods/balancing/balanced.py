@@ -7,6 +7,7 @@ import numpy as np
 
 from lmimor.measures.distance import distance_bound, rounding_allowance
 from lmimor.measures.norms import is_stable
+from lmimor.methods.balancing.enns import EnnsAnalysis
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.truncation import CLUSTER, TruncationAnalysis, Variant
 from lmimor.models.partition import Partitioned
@@ -140,5 +141,5 @@ class ResidualizedAnalysis(BalancedAnalysis):
         return self._result(reduced, self._checked(reduced, [self._tail(reduced.order)]))
 
 
-BALANCED = Method("balanced", BalancedAnalysis)
-SINGULAR_PERTURBATION = Method("singular-perturbation", ResidualizedAnalysis)
+BALANCED = Method("balanced", BalancedAnalysis, weighted=EnnsAnalysis)
+SINGULAR_PERTURBATION = Method("singular-perturbation", ResidualizedAnalysis, weighted=EnnsAnalysis)

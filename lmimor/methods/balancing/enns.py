@@ -5,16 +5,14 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 from lmimor.arrays import Array
-from lmimor.measures.distance import rounding_allowance
 from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
 from lmimor.methods.truncation import TruncationAnalysis
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.analysis import Analysis, Builder
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
-from lmimor.reduction.wrappers.base import Builder
 from lmimor.systems.balancing import Balancing
 
 
@@ -27,6 +25,7 @@ class EnnsAnalysis(Analysis):
     """
 
     _optimism = 1.5
+    _unseen = "unobservable through the weights"
 
     def __init__(self, source: Source, weights: Weights, build: Builder) -> None:
         super().__init__(source)
@@ -47,14 +46,6 @@ class EnnsAnalysis(Analysis):
         """Wo Gr Wi has the weights' states besides those of Gr."""
         return self._cascade.lower_bound(order + sum(self._weights.orders))
 
-    def _sensitivity(self, itself: Reduction) -> float:
-        return rounding_allowance(self._cascade.model.closed_loop())
-
-    def _at(self, orders: Orders) -> Reduction:
-        result = super()._at(orders)
-        why = "unobservable through the weights"
-        return replace(result, notes=tuple(n.replace("unobservable", why) for n in result.notes))
-
     def _itself(self, note: str) -> Reduction:
         return replace(super()._itself(note), norm="weighted")
 
@@ -69,6 +60,9 @@ class EnnsAnalysis(Analysis):
             stable=stable,
             notes=() if stable else (note,),
             _measure=partial(self._weights.error, self._source.model.model, reduced.model),
+            _error_system=partial(
+                self._weights.difference, self._source.model.model, reduced.model
+            ),
         )
 
 

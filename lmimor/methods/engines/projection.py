@@ -79,11 +79,7 @@ def reduce_projection(
         "estimate, and the error is measured against that projection."
     )
     fields: dict[str, Any] = {"certified": False, "sampled": True, "_original_order": len(values)}
-    if result.bound is not None:
-        fields["bound"] = result.bound + distance
-        fields["parts"] = (*result.parts, BoundPart("projection", distance))
-    if result.lower_bound is not None:
-        fields["lower_bound"] = max(0.0, result.lower_bound - distance)
+    result = result.widened(BoundPart("projection", distance))
     fields["values"] = read_only(np.pad(result.values, (0, len(values) - len(result.values))))
     notes = result.notes
     if result.model.order == system.order < len(values):

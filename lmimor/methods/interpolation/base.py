@@ -18,7 +18,7 @@ from lmimor.measures.sampling import sampled_error
 from lmimor.models.partition import Partitioned
 from lmimor.progress import report
 from lmimor.reduction.analysis import Analysis, BadCutError
-from lmimor.reduction.orders import Orders, Request
+from lmimor.reduction.orders import Orders, Request, lowest_order
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
@@ -86,7 +86,7 @@ class ProjectionAnalysis(Analysis):
     @cached_property
     def _proper(self) -> System | None:
         """The model with an invertible E, or None if it is large or has no such form."""
-        if not is_sparse(self._system.A) or self._system.order <= _MODERATE_ORDER:
+        if not is_costly(self._system):
             with suppress(InputError, SolverError):
                 return proper_form(self._system)
         return None
@@ -175,23 +175,18 @@ class ProjectionAnalysis(Analysis):
         )
 
     def _search(self, tol: float) -> Reduction:
-        """Raise the order by halves until `tol` is met, then bisect."""
-        limit = min(self._system.order - 1, self._highest_order)
-        best, least = None, np.inf
-        low, high = -1, limit + 1  # the last order that failed, and the lowest that succeeded
-        while high - low > 1:
-            order = min(max(low + 1, low * 3 // 2), limit) if best is None else (low + high) // 2
-            error = np.inf
+        limit, errors = min(self._system.order - 1, self._highest_order), [np.inf]
+
+        def attempt(order: int) -> Reduction | None:
             with suppress(BreakdownError):
                 result = self._truncate((order,))
                 if result.stable or self._model_is_stable is False:
-                    error = result.error()
-            report(f"order {order}, error {error:.3g}")
-            least = min(least, error)
-            if error <= tol:
-                best, high = result, min(order, result.model.order)
-            else:
-                low = order
+                    errors.append(result.error())
+                    report(f"order {order}, error {errors[-1]:.3g}")
+                    return result if errors[-1] <= tol else None
+            return None
+
+        best, least = lowest_order(attempt, 0, limit), min(errors)
         if best is not None:
             note = "This method has no bound, so the order was chosen by the measured error."
             return replace(best, notes=(*best.notes, note))
@@ -202,6 +197,11 @@ class ProjectionAnalysis(Analysis):
                 'an order or other points, or use method="balanced".'
             )
         return self._itself(f"{missed}, so this is the model itself.")
+
+
+def is_costly(system: System) -> bool:
+    """Whether finding all poles would take far longer than interpolation."""
+    return is_sparse(system.A) and system.order > _MODERATE_ORDER
 
 
 def _with_algebraic(system: System, order: int, size_A: float) -> System:

@@ -1,7 +1,7 @@
 """The iterative rational Krylov algorithm, which seeks a stationary point of the H2 error."""
 
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -11,18 +11,20 @@ from scipy.optimize import linear_sum_assignment
 from lmimor.arrays import EPS, Array
 from lmimor.equations.sparse.moments import DensePencil, Expansion, KrylovBasis
 from lmimor.equations.sparse.pencil import SingularPencilError
-from lmimor.errors import InputError, SolverError, warn
-from lmimor.measures.norms import h2_norm
+from lmimor.errors import InputError, SolverError
+from lmimor.measures.norms import h2_norm, is_stable
 from lmimor.methods.balancing.balanced import BALANCED
-from lmimor.methods.interpolation.base import BreakdownError, ProjectionAnalysis
+from lmimor.methods.interpolation.base import BreakdownError, ProjectionAnalysis, is_costly
 from lmimor.methods.interpolation.krylov import expansion_near_dc, typical_rate
 from lmimor.methods.method import CommonOptions, Method
+from lmimor.models.partition import Partitioned
 from lmimor.progress import report, stage
 from lmimor.reduction.analysis import Analysis, BadCutError
-from lmimor.reduction.orders import Order, Request
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.orders import Order
+from lmimor.reduction.result import Caution, Reduction
+from lmimor.reduction.route import Route
 from lmimor.reduction.source import Source
-from lmimor.reduction.unstable.keep import KeepAnalysis
+from lmimor.reduction.unstable.keep import StablePart
 from lmimor.resources import require_memory
 from lmimor.systems.descriptor import has_singular_E
 from lmimor.systems.splitting import split_at_boundary
@@ -33,7 +35,6 @@ from lmimor.validation import counted, is_count, positive_number
 _DIRECT_ORDER = 500
 # With the optimality conditions met this closely, only rounding still moves the poles.
 _EXACT = 1e-12
-_FAILED = "IRKA did not converge"
 
 
 def irka(
@@ -86,19 +87,14 @@ class IrkaAnalysis(ProjectionAnalysis):
     method = "irka"
     _highest_order = 100
 
-    def __init__(self, source: Source, *, max_iterations: int, convergence: float) -> None:
+    def __init__(
+        self, source: Source, *, max_iterations: int = 100, convergence: float = 1e-6
+    ) -> None:
         if not is_count(max_iterations) or max_iterations < 1:
             raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number from 1.")
         self._max_iterations = int(max_iterations)
         self._convergence = positive_number("convergence", convergence)
         super().__init__(source)
-
-    def _serve(self, request: Request) -> Reduction:
-        result = super()._serve(request)
-        for note in result.notes:
-            if note.startswith(_FAILED):
-                warn(note)
-        return result
 
     def _interpolant(self, order: int) -> tuple[System, list[str]]:
         size = 48 * self._operators.pencil.order * order
@@ -150,9 +146,9 @@ class IrkaAnalysis(ProjectionAnalysis):
                 f'IRKA has no result: {ending}. Change the order, or use method="krylov".'
             )
         which = "the stable one with the least H2 error" if best[0] < np.inf else "the last"
-        return best[1], (
-            f"{_FAILED}: {ending}. The result is not H2-optimal. It is {best[2]}: {which}. "
-            "Raise max_iterations, or change the order."
+        return best[1], Caution(
+            f"IRKA did not converge: {ending}. The result is not H2-optimal. "
+            f"It is {best[2]}: {which}. Raise max_iterations, or change the order."
         )
 
     def _sweep(self, model: System) -> _Sweep:
@@ -200,7 +196,7 @@ class IrkaAnalysis(ProjectionAnalysis):
     def _start(self, order: int) -> System:
         """A balanced truncation of the model or of a Krylov model; failing that, a projection."""
         with suppress(InputError, SolverError):
-            balanced = self._own_balancing or BALANCED.analyze(self._surrogate(order), {})
+            balanced = self._own_balancing or _balancing(self._surrogate(order))
             most = min(order, len(balanced.values))
             with suppress(BadCutError):
                 start = balanced.reduce(most).model
@@ -213,7 +209,7 @@ class IrkaAnalysis(ProjectionAnalysis):
     def _own_balancing(self) -> Analysis | None:
         if self._system.order <= _DIRECT_ORDER and self._proper is not None:
             with suppress(InputError, SolverError):
-                return BALANCED.analyze(self._proper, {})
+                return _balancing(self._proper)
         return None
 
     def _surrogate(self, order: int) -> System:
@@ -240,6 +236,11 @@ class IrkaAnalysis(ProjectionAnalysis):
         return self._project(V, V)
 
 
+def _balancing(system: System) -> Analysis:
+    """Balanced truncation without the check of its bounds, which a start does not need."""
+    return BALANCED.pipeline(Partitioned.of(system), {}, concluded=False)
+
+
 def _relative_change(old: Array, new: Array, discrete: bool) -> float:
     """Of the poles, once they are paired. A discrete pole is measured from z = 1."""
     if len(old) != len(new):
@@ -248,13 +249,12 @@ def _relative_change(old: Array, new: Array, discrete: bool) -> float:
     return float(changes[linear_sum_assignment(changes)].max())
 
 
-def _analysis(source: Source, *, max_iterations: int = 100, convergence: float = 1e-6) -> Analysis:
+def _route(source: Source) -> Route:
     """An unstable model has no H2 norm, so only its stable part is reduced."""
-    build = partial(IrkaAnalysis, max_iterations=max_iterations, convergence=convergence)
-    whole = build(source)
-    if whole._proper is not whole._system or whole._model_is_stable:
-        return whole
-    return KeepAnalysis(source, build, split_at_boundary(whole._system), (None, None))
+    system = source.model.closed_loop()
+    if is_costly(system) or has_singular_E(system) or is_stable(system):
+        return Route(source, [])
+    return Route(source, [StablePart(source, split_at_boundary(system))])
 
 
-IRKA = Method("irka", _analysis, absolute=False, takes_singular_E=True)
+IRKA = Method("irka", IrkaAnalysis, absolute=False, takes_singular_E=True, route=_route)

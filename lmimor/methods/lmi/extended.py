@@ -163,5 +163,9 @@ def _checked_prereduction(source: Source, prereduce: Any) -> Orders | int | None
     )
 
 
-EXTENDED = Method("extended", partial(analyze_with_lmis, "extended", np.inf), True)
-GENERALIZED = Method("generalized", partial(analyze_with_lmis, "generalized", np.inf), True)
+EXTENDED = Method(
+    "extended", partial(analyze_with_lmis, "extended", np.inf), True, weighted="cascade"
+)
+GENERALIZED = Method(
+    "generalized", partial(analyze_with_lmis, "generalized", np.inf), True, weighted="cascade"
+)

@@ -66,7 +66,7 @@ class TightAnalysis(LmiAnalysis):
             notes = ("The ordinary Gramians gave the best bound, so this is balanced truncation.",)
         if search.rounds and time.monotonic() > space.settings.deadline:
             notes += ("The time limit cut the search short, so a tighter bound may exist.",)
-        values = self._shown(self._padded(self._values_of(winner)))
+        values = self._source.shown(self._values_of(winner))
         return self._certified(
             winner, notes, values=values, statistics=tuple(space.log), rounds=rounds
         )

@@ -17,8 +17,8 @@ from lmimor.measures.sampling import sampled_error
 from lmimor.methods.poles.modal_form import ModalForm
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Ladder, Orders, Request
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.orders import Ladder, Orders, Request, lowest_order
+from lmimor.reduction.result import Reduction, Unchanged
 from lmimor.reduction.source import Source
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.operators import OperatorModel, operator_model
@@ -117,7 +117,7 @@ class PoleSearchAnalysis(Analysis):
         return self._result(
             Partitioned.of(inner.model),
             None,
-            values=self._shown(self._padded([np.asarray(inner.values)])),
+            values=self._source.shown([np.asarray(inner.values)]),
             norm="hinf" if stable_original else "linf",
             stable=inner.stable,
             sampled=sampled,
@@ -126,17 +126,12 @@ class PoleSearchAnalysis(Analysis):
         )
 
     def _meet(self, tol: float, ladder: Ladder) -> Reduction:
-        """Double the order until the measured error meets `tol`, and then bisect."""
-        whole, best = self._system.order, None
-        low = int(np.isinf(self._values()[0]).sum())
-        high, order = min(whole, LARGEST_SEARCH + 1), low
-        while low < high:
+        def attempt(order: int) -> Reduction | None:
             result = self._truncate((order,))
-            if result.error() <= tol:
-                best, high = result, result.model.order
-            else:
-                low = order + 1
-            order = min(2 * order + 2, high - 1) if best is None else (low + high) // 2
+            return result if result.error() <= tol else None
+
+        whole, unstable = self._system.order, int(np.isinf(self._values()[0]).sum())
+        best = lowest_order(attempt, unstable, min(whole - 1, LARGEST_SEARCH))
         if best is not None:
             note = "This method has no bound, so the order was chosen by the measured error."
             return replace(best, notes=(*best.notes, note))
@@ -144,7 +139,7 @@ class PoleSearchAnalysis(Analysis):
         return self._itself(f"No order {reach} met tol={tol:g}, so this is the model itself.")
 
     def _itself(self, note: str) -> Reduction:
-        notes: tuple[str, ...] = (note,)
+        notes: tuple[str, ...] = (Unchanged(note),)
         if self._standard is not None:
             stable = is_stable(self._standard)
         else:

@@ -1,6 +1,6 @@
 """Modal truncation: keep some of the model's own poles."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
@@ -19,10 +19,9 @@ from lmimor.methods.poles.modal_form import ModalForm
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Ladder, Order, Orders
+from lmimor.reduction.orders import Ladder, Order, Orders, Request
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.reduction.source import Source
-from lmimor.reduction.wrappers.proper import ProperAnalysis
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.system import System
@@ -90,19 +89,10 @@ class ModalAnalysis(Analysis):
         self._fewest = len(np.unique(self._ranks[np.isinf(self._scores)]))
         self._most = len(np.unique(self._ranks[self._scores > 0]))
 
-    def reduce(
-        self, order: Order = None, *, tol: float | None = None, untouched: Iterable[int | str] = ()
-    ) -> Reduction:
-        """Reduce to `order` or within `tol`; with neither, to the poles within the margin."""
-        if self._margin is None or order is not None or tol is not None:
-            return super().reduce(order, tol=tol, untouched=untouched)
-        kept = self._within(self._margin)
-        if kept.all():
-            return self._itself(
-                f"Every pole lies within margin={self._margin:g}, so this is the model itself."
-            )
-        with blas_threads():
-            return self._keep(kept)
+    def _own_request(self) -> Request | None:
+        if self._margin is None:
+            return None
+        return Request((int(np.count_nonzero(self._within(self._margin)[self._form.owners])),))
 
     def _within(self, margin: float) -> Array:
         form = self._form
@@ -114,9 +104,6 @@ class ModalAnalysis(Analysis):
     def _lower_bound(self, order: int) -> float | None:
         """None, since Gramians would cost more than the method itself."""
         return None
-
-    def _sensitivity(self, itself: Reduction) -> float:
-        return self._form.rounding
 
     def _at(self, orders: Orders) -> Reduction:
         return (
@@ -187,19 +174,25 @@ class SparseModalAnalysis(PoleSearchAnalysis):
         super().__init__(source, ModalAnalysis)
         self._margin = None if margin is None else positive_number("margin", margin)
         self._searches: dict[int, tuple[System, float]] = {}
+        self._within: tuple[Request | None, Reduction] | None = None
 
-    def reduce(
-        self, order: Order = None, *, tol: float | None = None, untouched: Iterable[int | str] = ()
-    ) -> Reduction:
-        """Reduce to `order` or within `tol`; with neither, to the poles within the margin."""
-        if self._margin is None or order is not None or tol is not None:
-            return super().reduce(order, tol=tol, untouched=untouched)
+    def _serve(self, request: Request) -> Reduction:
+        """The poles within the margin come from the search that found their number."""
+        if self._within is not None and request is self._within[0]:
+            return self._within[1]
+        return super()._serve(request)
+
+    def _own_request(self) -> Request | None:
+        if self._margin is None:
+            return None
         for order in (LARGEST_SEARCH >> halvings for halvings in range(4, -1, -1)):
             found, notes = self._search(order)
             distances = boundary_distance(la.eigvals(found.A), found.is_discrete)
             if distances.max() > self._margin or self._searches[order][1] == np.inf:
                 inner = ModalAnalysis(Source(Partitioned.of(found)), margin=self._margin)
-                return self._from(inner._keep(inner._within(self._margin)), notes)
+                request = inner._own_request()
+                self._within = request, self._from(inner._keep(inner._within(self._margin)), notes)
+                return request
         raise InputError(
             f"The {found.order} slowest poles all lie within margin={self._margin:g}. "
             "Give a smaller margin, or an order."
@@ -254,10 +247,7 @@ class _ModalMethod(Method):
                 f"margin is given together with {'tol' if order is None else 'order'}. "
                 "Give exactly one of order, tol and margin."
             )
-        analysis = self.analyze(model, options)
-        if isinstance(analysis, ProperAnalysis):
-            return analysis.reduce(analysis._inner.reduce().order)
-        return analysis.reduce()
+        return self.analyze(model, options).reduce()
 
 
 MODAL = _ModalMethod("modal", _analysis, absolute=False)

@@ -14,6 +14,7 @@ from lmimor.measures.distance import ENTRY_ROUNDING, distance_bound, rounding_al
 from lmimor.measures.norms import hinf_norm, is_stable
 from lmimor.measures.peak import PEAK_TOLERANCE
 from lmimor.methods.truncation import TruncationAnalysis
+from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.result import BoundPart, Reduction
@@ -48,14 +49,14 @@ class RiccatiAnalysis(TruncationAnalysis):
     def _conclude(self, reduced: Partitioned) -> Reduction:
         model = reduced.closed_loop()
         error, parts, notes = self._error_model(model), self._theorem(model), self._remarks(model)
-        measure = partial(hinf_norm, error)
+        fields = {"_measure": partial(hinf_norm, error), "_error_system": partial(as_system, error)}
         promised = bound = sum(part.value for part in parts)
         if np.isfinite(promised):
             with stage("bound"):
                 nothing = System([], [], [], np.zeros(error.D.shape), dt=error.dt)
                 bound = distance_bound(error, nothing, promised, decisive=True)
         if not np.isfinite(bound):
-            return self._result(reduced, None, notes=notes, _measure=measure)
+            return self._result(reduced, None, notes=notes, **fields)
         if bound > 1.01 * promised + np.sqrt(self._balancing.noise * self._balancing.values[0]):
             notes += (
                 "The Riccati equations are ill-conditioned, and rounding makes the error larger "
@@ -63,16 +64,13 @@ class RiccatiAnalysis(TruncationAnalysis):
             )
         rounding = bound * (1 + PEAK_TOLERANCE) - promised + self._allowance(error)
         parts.append(BoundPart("rounding", rounding))
-        return self._result(reduced, parts, notes=notes, _measure=measure)
+        return self._result(reduced, parts, notes=notes, **fields)
 
     def _result(
         self, reduced: Partitioned, parts: Sequence[BoundPart] | None, **fields: Any
     ) -> Reduction:
         stable = is_stable(reduced.model)
         return super()._result(reduced, parts, norm=self._norm, stable=stable, **fields)
-
-    def _sensitivity(self, itself: Reduction) -> float:
-        return self._allowance(self._error_model(self._original.closed_loop()))
 
     def _allowance(self, error: System) -> float:
         """D cancels in the error model, which therefore does not show its rounding."""

@@ -74,4 +74,4 @@ class BoundedRealAnalysis(RiccatiAnalysis):
         return [BoundPart("truncation", twice_the_tail(self._discarded(reduced.order)))]
 
 
-BOUNDED_REAL = Method("bounded-real", BoundedRealAnalysis, absolute=False)
+BOUNDED_REAL = Method("bounded-real", BoundedRealAnalysis, absolute=False, always_dense=True)

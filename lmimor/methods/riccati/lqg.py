@@ -15,13 +15,14 @@ from lmimor.methods.riccati.base import (
     tails,
     transposed,
 )
-from lmimor.methods.riccati.lqg_low_rank import large_lqg
+from lmimor.methods.riccati.lqg_low_rank import large_lqg_route
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
-from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.orders import Order
 from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.route import Route
 from lmimor.reduction.source import Source
+from lmimor.reduction.wrappers.proper import proper_steps
 from lmimor.systems.balancing import Balancing
 from lmimor.systems.bilinear import continuous_image, from_continuous_image
 from lmimor.systems.coprime import from_right_coprime_factors, regulated_loop, right_coprime_factors
@@ -157,8 +158,8 @@ class HinfAnalysis(LoopAnalysis):
         super().__init__(source, "hinf", beta, balancing)
 
 
-def _lqg_analysis(source: Source) -> Analysis:
-    return large_lqg(source, LqgAnalysis) if source.is_low_rank else LqgAnalysis(source)
+def _lqg_route(source: Source) -> Route:
+    return large_lqg_route(source) if source.is_low_rank else Route(source, proper_steps(source))
 
 
 def _beta(gamma: float) -> float:
@@ -201,5 +202,5 @@ def _reachable_level(source: Source) -> tuple[float, Balancing]:
             return level, balancing
 
 
-LQG = Method("lqg", _lqg_analysis, absolute=False)
-HINF = Method("hinf", HinfAnalysis, absolute=False)
+LQG = Method("lqg", LqgAnalysis, absolute=False, route=_lqg_route)
+HINF = Method("hinf", HinfAnalysis, absolute=False, always_dense=True)

@@ -1,7 +1,6 @@
 """LQG balanced truncation of a large sparse model, from low-rank Riccati solutions."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,17 +14,17 @@ from lmimor.equations.sparse.feedback import TransposedPencil
 from lmimor.equations.sparse.newton import UnstableStartError, newton_adi
 from lmimor.errors import InputError, UnstableError
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable
+from lmimor.measures.norms import hankel_singular_values
 from lmimor.measures.peak import boundary_points
 from lmimor.methods.riccati.base import coprime_difference
-from lmimor.models.interconnection import Model, as_system
+from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import report, stage
-from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Request
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import Reduction
+from lmimor.reduction.route import Route
 from lmimor.reduction.source import Source
-from lmimor.reduction.wrappers.base import Builder, SmallerAnalysis
-from lmimor.reduction.wrappers.proper import ProperAnalysis, without_algebraic_part
+from lmimor.reduction.wrappers.low_rank import LowRankSubstitute, values_apart
+from lmimor.reduction.wrappers.proper import proper_steps
 from lmimor.resources import blas_threads
 from lmimor.systems.bilinear import continuous_image
 from lmimor.systems.coprime import right_coprime_factors
@@ -37,15 +36,15 @@ from lmimor.systems.triangular import TriangularModel
 _GRID, _PEAKS = 10, 3
 
 
-def large_lqg(source: Source, dense: Builder) -> Analysis:
-    """The low-rank analysis, or the `dense` one if that fails and the model allows it."""
+def large_lqg_route(source: Source) -> Route:
+    """The projection of a large sparse model, or the dense route if that fails and can fit."""
     if source.gramians not in ("auto", "adi"):
         raise InputError(
             f"gramians={source.gramians!r} solves Lyapunov equations only. For method='lqg' pass "
             "gramians='adi', which is the Newton-ADI iteration, or leave it out."
         )
     try:
-        return LowRankLqgAnalysis(source, dense)
+        return Route(source, [RiccatiProjection(source)])
     except UnstableStartError as error:
         failure: Exception = UnstableError(
             f"Newton-ADI needs a stabilizing start, and has none for this model. {error.cause}"
@@ -57,9 +56,8 @@ def large_lqg(source: Source, dense: Builder) -> Analysis:
             f'{failure} Insist on gramians="dense" if {source.model.order:,} states fit, or use '
             'method="krylov", "irka" or "modal".'
         )
-    proper = without_algebraic_part(source.model)
-    note = f"Used the dense Riccati solver. {failure}"
-    return ProperAnalysis(source, proper, dense(Source(proper, "dense")), [note])
+    dense = Source(source.model, "dense")
+    return Route(dense, proper_steps(dense), (f"Used the dense Riccati solver. {failure}",))
 
 
 class _RiccatiModel(LowRankModel):
@@ -77,7 +75,7 @@ class _RiccatiModel(LowRankModel):
         self.factors = LowRankFactors(Y.L, X.L, max(X.residual, Y.residual), X.steps + Y.steps)
 
 
-class LowRankLqgAnalysis(SmallerAnalysis):
+class RiccatiProjection(LowRankSubstitute):
     """The dense method reduces Gs, the model on its significant LQG-balanced states.
 
     Assumes: a stable model. Modes that the inputs and outputs hardly reach are not examined.
@@ -85,49 +83,22 @@ class LowRankLqgAnalysis(SmallerAnalysis):
     values of the coprime factors of G and of Gs differ, and a term for the residuals.
     """
 
-    _substitute_name = "the projected model"
-    _why_fewer = "the other states are too weak to show in the low-rank Riccati solutions"
+    _factors = "Riccati solutions"
 
-    def __init__(self, source: Source, dense: Builder) -> None:
-        large = _RiccatiModel(source.model)
-        super().__init__(source, large.substitute, dense)
-        self._gain, self._residual = large.gain, large.factors.residual
-        values = large.values, self._inner._values()[0]
-        size = max(map(len, values))
-        first, second = (np.pad(mu / np.hypot(1, mu), (0, size - len(mu))) for mu in values)
-        self._distance = float(2 * np.abs(first - second).sum() + large.inexactness)
-
-    def _derived(self, substitute: Partitioned) -> Source:
-        return Source(substitute, "dense")
-
-    def _serve(self, request: Request) -> Reduction:
-        if request.tol is not None and request.tol <= self._distance:
-            note = (
-                f"tol={request.tol:g} is below the accuracy of the low-rank Riccati solutions, "
-                f"{self._distance:.2g}, so this is the model itself."
-            )
-            return replace(super()._serve(Request(self._source.model.blocks)), notes=(note,))
-        if request.tol is not None:
-            request = replace(request, tol=request.tol - self._distance)
-        return super()._serve(request)
-
-    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
-        note = (
-            f"Projected onto {self._substitute.order} states with low-rank Riccati solutions "
-            f"(Newton-ADI, residual {self._residual:.0e}), so the bound is an estimate. The error "
-            "is measured by sampling, which gives a lower estimate."
+    def __init__(self, given: Source) -> None:
+        large = _RiccatiModel(given.model)
+        super().__init__(
+            given, large.substitute, f"Newton-ADI, residual {large.factors.residual:.0e}"
         )
-        models = self._source.model.closed_loop(), self._substitute.closed_loop()
-        fields: dict[str, Any] = {
-            "certified": False,
-            "sampled": True,
-            "notes": (note, *result.notes),
-            "_measure": partial(_sampled_error, *models, as_system(reduced), self._gain),
-        }
-        if result.bound is not None:
-            fields["bound"] = result.bound + self._distance
-            fields["parts"] = (*result.parts, BoundPart("low-rank projection", self._distance))
-        return fields
+        self._gain = large.gain
+        own = hankel_singular_values(right_coprime_factors(large.substitute.closed_loop()))
+        self.distance = (
+            values_apart(large.values / np.hypot(1, large.values), own) + large.inexactness
+        )
+
+    def _measure(self, result: Reduction, inner: Reduction) -> Callable[[], float]:
+        models = self.given.model.closed_loop(), self.substitute.model.closed_loop()
+        return partial(_sampled_error, *models, as_system(result.model), self._gain)
 
 
 def _sampled_error(original: System, projected: System, reduced: System, K: Array) -> float:

@@ -138,4 +138,4 @@ def _shortage(system: System, gain: float) -> float:
     return (hinf_norm(S) ** 2 - 1) * 9 / 8 * gain
 
 
-POSITIVE_REAL = Method("positive-real", PositiveRealAnalysis, absolute=False)
+POSITIVE_REAL = Method("positive-real", PositiveRealAnalysis, absolute=False, always_dense=True)

@@ -152,4 +152,4 @@ def _spectral_factors(system: System, beta: float) -> tuple[tuple[Array, Array],
     return (Lp, Lq), System(A - L @ C, -L @ whitening, C, whitening)
 
 
-STOCHASTIC = Method("stochastic", StochasticAnalysis, absolute=False)
+STOCHASTIC = Method("stochastic", StochasticAnalysis, absolute=False, always_dense=True)

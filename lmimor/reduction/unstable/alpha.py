@@ -9,14 +9,14 @@ from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
-from lmimor.reduction.unstable.base import SubstituteAnalysis, restoring_allowance
-from lmimor.reduction.wrappers.base import Builder
+from lmimor.reduction.unstable.base import StableSubstitute, restoring_allowance
+from lmimor.reduction.unstable.choose_alpha import outermost
 from lmimor.systems.operators import is_large
 from lmimor.systems.shifting import shifted, shifted_back
 from lmimor.systems.system import System
 
 
-class AlphaAnalysis(SubstituteAnalysis):
+class ShiftedModel(StableSubstitute):
     """The method reduces G(αz), or G(s + α) in continuous time, and its result is shifted back.
 
     The shift acts on each subsystem alone, so it keeps any structure.
@@ -27,19 +27,18 @@ class AlphaAnalysis(SubstituteAnalysis):
     control systems using a balanced truncation approach", Algorithm 3.4 and Theorem 3.5.
     """
 
-    _substitute_name = "the shifted model"
+    name = "the shifted model"
     _rounding_name = "shifting"
 
-    def __init__(self, source: Source, build: Builder, alpha: float, origin: str) -> None:
+    def __init__(self, source: Source, alpha: float, origin: str) -> None:
         original = source.model
         self._alpha, self._origin = alpha, origin
         self._discrete = original.model.is_discrete
         # Eliminating E after the shift would magnify the shift's rounding by E's condition number.
         given = original if source.is_low_rank else original.standard()
-        substitute = self._moved(given.model, shifted)
-        super().__init__(
-            source, Partitioned(substitute, original.blocks, original.structured), build
-        )
+        moved = Partitioned(self._moved(given.model, shifted), original.blocks, original.structured)
+        complaint = partial(_too_small, original, alpha, origin)
+        super().__init__(source, Source(moved, source.gramians, complaint))
 
     def _moved(self, model: Model, move: Callable[[System, float, bool], System]) -> Model:
         if isinstance(model, System):
@@ -48,16 +47,16 @@ class AlphaAnalysis(SubstituteAnalysis):
         return model.replace(subsystems=parts)
 
     def _restore(self, reduced: Model) -> Model:
-        restored, original = self._moved(reduced, shifted_back), self._source.model.model
+        restored, original = self._moved(reduced, shifted_back), self.given.model.model
         if isinstance(restored, System) or isinstance(original, System):
             return restored
         # Untouched subsystems come back as the user's own, with no rounding.
         assert isinstance(reduced, Interconnection)
-        assert isinstance(self._substitute.model, Interconnection)
+        assert isinstance(self.substitute.model.model, Interconnection)
         parts = [
             original.subsystems[index] if reduced.subsystems[index] is part else new
             for index, (part, new) in enumerate(
-                zip(self._substitute.model.subsystems, restored.subsystems, strict=True)
+                zip(self.substitute.model.model.subsystems, restored.subsystems, strict=True)
             )
         ]
         return restored.replace(subsystems=parts)
@@ -69,8 +68,8 @@ class AlphaAnalysis(SubstituteAnalysis):
             return 0.0
         return restoring_allowance(result, reduced)
 
-    def _own_fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
-        alpha, original = self._alpha, self._source.model.model
+    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
+        alpha, original = self._alpha, self.given.model.model
         region = "|z| ≥ α" if self._discrete else "Re s ≥ α"
         measure = partial(hinf_error, original, reduced, alpha=alpha)
         return {
@@ -81,3 +80,10 @@ class AlphaAnalysis(SubstituteAnalysis):
             ],
             "_measure": result._measure if result.sampled else measure,
         }
+
+
+def _too_small(original: Partitioned, alpha: float, origin: str, finding: str) -> str:
+    return (
+        f"α = {alpha:.6g}, {origin}, does not lie beyond all poles by more than rounding"
+        f"{outermost(original.closed_loop())}. Give a larger number as alpha."
+    )

@@ -2,39 +2,34 @@
 
 from typing import Any
 
-from lmimor.errors import InputError
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
-from lmimor.reduction.unstable.base import SubstituteAnalysis, restoring_allowance
-from lmimor.reduction.wrappers.base import Builder
+from lmimor.reduction.unstable.base import StableSubstitute, restoring_allowance
 from lmimor.resources import blas_threads
 from lmimor.systems.coprime import from_right_coprime_factors, right_coprime_factors
 
 
-class CoprimeAnalysis(SubstituteAnalysis):
+class CoprimeFactors(StableSubstitute):
     """With G = N M⁻¹ and N*N + M*M = I, the method reduces [N; M], and Gr = Nr Mr⁻¹.
 
     Assumes: the inputs reach every unstable mode, and the outputs show those on the boundary.
     Bound: the method's, on ‖[N; M] - [Nr; Mr]‖∞. It says nothing about G - Gr.
     """
 
-    _substitute_name = "the coprime factors"
+    name = "the coprime factors"
     _rounding_name = "division"
 
-    def __init__(self, source: Source, build: Builder) -> None:
+    def __init__(self, source: Source) -> None:
         self._original = source.model.closed_loop()
         with stage("coprime factors"), blas_threads(self._original.order):
             factors = right_coprime_factors(self._original)
-        try:
-            super().__init__(source, Partitioned.of(factors), build)
-        except InputError as error:
-            raise type(error)(
-                f'With unstable="coprime" the method is given [N; M], of {factors.n_outputs} '
-                f"outputs. {error}"
-            ) from None
+        super().__init__(source, source.derived(Partitioned.of(factors)))
+        self.caveat = (
+            f'With unstable="coprime" the method is given [N; M], of {factors.n_outputs} outputs. '
+        )
 
     def _restore(self, reduced: Model) -> Model:
         ratio = from_right_coprime_factors(as_system(reduced), self._original.n_outputs)
@@ -43,7 +38,7 @@ class CoprimeAnalysis(SubstituteAnalysis):
     def _rounding(self, result: Reduction, reduced: Model) -> float:
         return restoring_allowance(result, reduced)
 
-    def _own_fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
+    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
         note = (
             "Reduced the normalized right coprime factors of G = N M⁻¹. The error is that of "
             "[N; M], not of G."

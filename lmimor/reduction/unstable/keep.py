@@ -10,33 +10,30 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import InputError, UnstableError
-from lmimor.measures.norms import hinf_norm, poles
+from lmimor.measures.norms import poles
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.orders import Request
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
-from lmimor.reduction.unstable.base import SubstituteAnalysis
-from lmimor.reduction.wrappers.base import Builder
+from lmimor.reduction.unstable.base import StableSubstitute
 from lmimor.systems.splitting import BoundarySplit
 from lmimor.validation import counted
 
 
-class KeepAnalysis(SubstituteAnalysis):
+class StablePart(StableSubstitute):
     """G = Gu + Gs becomes Gr = Gu + Gsr, so that G - Gr = Gs - Gsr has the method's bound.
 
     Reference: Section 4.4 of Benner and Quintana-Ortí, "Model reduction based on spectral
     projection methods".
     """
 
-    _substitute_name = "the stable part"
+    name = "the stable part"
     _rounding_name = "splitting"
 
-    def __init__(
-        self, source: Source, build: Builder, split: BoundarySplit, weights: Sequence[Any]
-    ) -> None:
-        super().__init__(source, Partitioned.of(split.inner), build)
+    def __init__(self, given: Source, split: BoundarySplit, weights: Weights | None = None) -> None:
+        super().__init__(given, given.derived(Partitioned.of(split.inner)))
         self._split, self._weights = split, weights
         self._kept = split.outer.order
         distances = boundary_distance(split.poles, split.outer.is_discrete)
@@ -44,9 +41,9 @@ class KeepAnalysis(SubstituteAnalysis):
         self._unstable = split.marginal or self._kept_stable < self._kept
         self._hint = sample_time_hint(split) if self._unstable else ""
 
-    def _forward(self, request: Request) -> Request:
+    def there(self, request: Request) -> Request:
         if request.untouched:
-            return Request(self._substitute.blocks)
+            return Request(self.substitute.model.blocks)
         if request.tol is not None:
             return request
         order = sum(request.orders) if request.orders is not None else request.total or 0
@@ -58,7 +55,7 @@ class KeepAnalysis(SubstituteAnalysis):
             )
         return replace(request, orders=None, total=order - self._kept)
 
-    def _outer_values(self, values: Sequence[Array]) -> Sequence[Array]:
+    def values(self, values: Sequence[Array]) -> Sequence[Array]:
         return [np.append(np.full(self._kept, np.inf), values[0])]
 
     def _restore(self, reduced: Model) -> Model:
@@ -68,15 +65,14 @@ class KeepAnalysis(SubstituteAnalysis):
         return result.stable and not self._unstable
 
     def _rounding(self, result: Reduction, reduced: Model) -> float:
-        if result.norm != "weighted":
+        if self._weights is None:
             return self._split.rounding
-        weights = Weights.of(reduced, *self._weights)
-        return self._split.rounding * hinf_norm(weights.input) * hinf_norm(weights.output)
+        return self._split.rounding * self._weights.gain
 
-    def _own_fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
+    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
         notes = [
             f"Kept {counted(self._kept, 'pole')} on or beyond the boundary, and reduced the "
-            f"stable part of {counted(self._substitute.order, 'state')} to {result.model.order}."
+            f"stable part of {counted(self.substitute.model.order, 'state')} to {result.model.order}."
             f"{self._hint}"
         ]
         if self._split.marginal:
@@ -87,8 +83,9 @@ class KeepAnalysis(SubstituteAnalysis):
         fields: dict[str, Any] = {"notes": notes, "lower_bound": None}
         if result.norm == "hinf":
             fields["norm"] = "linf" if self._unstable else "hinf"
-            # A rival may spend all its states on the stable part.
-            fields["lower_bound"] = self._inner._lower_bound(reduced.order + self._kept_stable)
+        if result.norm == "hinf" and result.lower_bound is not None:
+            # Another model could keep fewer poles, and more of the stable part.
+            fields["lower_bound"] = self.substitute.lower_bound(reduced.order + self._kept_stable)
         return fields
 
 

@@ -13,12 +13,11 @@ from lmimor.measures.distance import rounding_allowance
 from lmimor.measures.norms import linf_error, poles
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.analysis import Analysis, BadCutError, Builder
 from lmimor.reduction.orders import Ladder, Orders, Request
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.reduction.unstable.keep import sample_time_hint
-from lmimor.reduction.wrappers.base import Builder
 from lmimor.systems.realization import solve_regular
 from lmimor.systems.splitting import BoundarySplit
 from lmimor.systems.system import System
@@ -56,14 +55,14 @@ class MirrorAnalysis(Analysis):
 
     @cached_property
     def _ladder(self) -> Ladder:
-        return Ladder([side._padded(side._values())[0] for side in self._inner], frozenset())
+        return Ladder([side._source.padded(side._values())[0] for side in self._inner], frozenset())
 
     def _values(self) -> Sequence[Array]:
         return [self._ladder.values]
 
     @cached_property
     def _lower_bounds(self) -> list[float]:
-        """A rival shares its states between the sides too, and must beat each side's next value."""
+        """Any model shares its states between the sides, and errs by each side's next value."""
         each = [
             side._lower_bound(order) or 0.0
             for side, part in zip(self._inner, self._substitutes, strict=True)
@@ -73,9 +72,6 @@ class MirrorAnalysis(Analysis):
 
     def _lower_bound(self, order: int) -> float | None:
         return max(0.0, self._lower_bounds[order] - self._split.rounding)
-
-    def _sensitivity(self, itself: Reduction) -> float:
-        return self._split.rounding
 
     def _result(
         self, reduced: Partitioned, parts: Sequence[BoundPart] | None, **fields: Any
@@ -119,6 +115,7 @@ class MirrorAnalysis(Analysis):
             stable=results[0].stable and not image.order,
             statistics=results[0].statistics + results[1].statistics,
             notes=self._notes(results, changed),
+            _unproven=any(result._unproven for result in results),
         )
 
     def _escapes(self, anti_stable: System) -> bool:
@@ -133,7 +130,11 @@ class MirrorAnalysis(Analysis):
             f"Reduced the stable part from {counted(sizes[0], 'state')} to {results[0].order}, "
             f"and the anti-stable part from {sizes[1]} to {results[1].order}.{hint}"
         ]
-        notes += [f"{side}: {note}" for side, result in changed.items() for note in result.notes]
+        notes += [
+            type(note)(f"{side}: {note}")
+            for side, result in changed.items()
+            for note in result.notes
+        ]
         if any(result.certificate is not None for result in changed.values()):
             notes.append("Each part was certified on its own, so there is no single certificate.")
         return tuple(notes)

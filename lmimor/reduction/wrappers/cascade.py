@@ -1,7 +1,7 @@
 """Frequency weights: a structured method on a cascade in which the weights stay untouched."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 from lmimor.arrays import Array
 from lmimor.errors import InputError
@@ -11,16 +11,18 @@ from lmimor.models.partition import Partitioned
 from lmimor.reduction.orders import Request
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
-from lmimor.reduction.wrappers.base import Builder, WrappedAnalysis
+from lmimor.reduction.substitution import Substitution
 
 
-class CascadeAnalysis(WrappedAnalysis):
+class Cascade(Substitution):
     """A structured method run on Wo G Wi, with the weights as untouched subsystems.
 
     The cascade's A is block triangular, so the weights never make the LMIs infeasible.
     """
 
-    def __init__(self, source: Source, weights: Weights, build: Builder) -> None:
+    name = "the weighted model"
+
+    def __init__(self, source: Source, weights: Weights) -> None:
         original = source.model
         if original.structured and not isinstance(original.model, Interconnection):
             raise InputError(
@@ -30,9 +32,9 @@ class CascadeAnalysis(WrappedAnalysis):
         if not original.structured:
             _ = source.form  # so that an unstable model is refused as itself
         self._weights, self._count = weights, len(original.blocks)
-        super().__init__(source, Partitioned.of(weights.around(original.model)), build)
+        super().__init__(source, source.derived(Partitioned.of(weights.around(original.model))))
 
-    def _forward(self, request: Request) -> Request:
+    def there(self, request: Request) -> Request:
         extra = self._weights.orders
         return Request(
             None if request.orders is None else (*request.orders, *extra),
@@ -41,18 +43,18 @@ class CascadeAnalysis(WrappedAnalysis):
             request.untouched | {self._count, self._count + 1},
         )
 
-    def _outer_values(self, values: Sequence[Array]) -> Sequence[Array]:
+    def values(self, values: Sequence[Array]) -> Sequence[Array]:
         return values[: self._count]
 
     def _restore(self, reduced: Model) -> Model:
         assert isinstance(reduced, Interconnection)
-        original, parts = self._source.model.model, reduced.subsystems[: self._count]
+        original, parts = self.given.model.model, reduced.subsystems[: self._count]
         if isinstance(original, Interconnection):
             return original.replace(subsystems=parts)
         return parts[0]
 
-    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
+    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
         notes = result.notes
-        if result.method == "subsystem" and not self._source.model.structured:
+        if result.method == "subsystem" and not self.given.model.structured:
             notes += ("On a model between its weights, 'subsystem' is Enns's method.",)
-        return {"norm": "weighted", "notes": notes}
+        return replace(result, norm="weighted", notes=notes)

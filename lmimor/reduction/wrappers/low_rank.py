@@ -1,37 +1,68 @@
 """Any method on a large sparse model, through a small dense substitute from low-rank factors."""
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.equations.sparse.factors import StalledError
-from lmimor.errors import InputError, LmimorError, UnstableError
+from lmimor.errors import InputError, UnstableError
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable
-from lmimor.measures.norms import hinf_norm
 from lmimor.measures.sampling import resonances, sampled_peak
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
-from lmimor.reduction.orders import Request
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.reduction.source import Source
-from lmimor.reduction.wrappers.base import Builder, SmallerAnalysis
+from lmimor.reduction.wrappers.base import FewerStates
 
 
-class LowRankFailure(LmimorError):
-    """The factors could not be found. This carries the reason past the treatments of poles."""
+class LowRankSubstitute(FewerStates):
+    """A dense projection of a large sparse model, whose `distance` from it is an estimate."""
 
-    def __init__(self, reason: InputError | StalledError) -> None:
-        super().__init__(str(reason))
-        self.reason = reason
+    name = "the projected model"
+    # What the projection comes from, such as "Gramians".
+    _factors: str
+
+    def __init__(self, given: Source, projected: Partitioned, origin: str) -> None:
+        super().__init__(given, Source(projected, "dense", given.if_unstable))
+        self._origin = origin
+        self._why_fewer = f"the other states are too weak to show in the low-rank {self._factors}"
+
+    @abstractmethod
+    def _measure(self, result: Reduction, inner: Reduction) -> Callable[[], float]:
+        """The call that samples the error of `result`."""
+
+    def too_fine(self, tol: float) -> str:
+        return (
+            f"tol={tol:g} is below the accuracy of the low-rank {self._factors}, "
+            f"{self.distance:.2g}."
+        )
+
+    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
+        note = (
+            f"Projected onto {self.substitute.model.order} states with low-rank {self._factors} "
+            f"({self._origin}){'' if result.bound is None else ', so the bound is an estimate'}. "
+            "The error is measured by sampling, which gives a lower estimate."
+        )
+        return replace(
+            result.widened(BoundPart("low-rank projection", self.distance)),
+            certified=False,
+            sampled=True,
+            lower_bound=self._lower_bound(result.model.order),
+            notes=(note, *result.notes),
+            _measure=self._measure(result, inner),
+        )
+
+    def _lower_bound(self, order: int) -> float | None:
+        return None
 
 
-class LowRankAnalysis(SmallerAnalysis):
+class GramianProjection(LowRankSubstitute):
     """The method reduces Gs, the model on its significant balanced states, block by block.
 
     Assumes: a stable model. Modes that the inputs and outputs hardly reach are not examined.
@@ -39,45 +70,29 @@ class LowRankAnalysis(SmallerAnalysis):
     which the Hankel singular values of the factors and of Gs differ, and a term for the residuals.
     """
 
-    _substitute_name = "the projected model"
-    _why_fewer = "the other states are too weak to show in the low-rank Gramians"
+    _factors = "Gramians"
 
-    def __init__(self, source: Source, build: Builder, weights: Sequence[Any]) -> None:
-        weighted = any(W is not None for W in weights)
-        self._weights = Weights.of(source.model.model, *weights) if weighted else None
-        self._route = "adi" if source.gramians == "auto" else source.gramians
-        try:
-            low_rank = LowRankModel(source.model, self._route)
-            with stage("projection"):
-                substitute = low_rank.substitute
-        except (InputError, StalledError) as error:
-            raise LowRankFailure(error) from None
+    def __init__(self, given: Source, weights: Weights | None) -> None:
+        self._weights = weights
+        self._route = "adi" if given.gramians == "auto" else given.gramians
+        low_rank = LowRankModel(given.model, self._route)
+        with stage("projection"):
+            projected = low_rank.substitute
+        super().__init__(
+            given, projected, f"{self._route}, residual {low_rank.factors.residual:.0e}"
+        )
         # The factors themselves are let go, since they may take gigabytes.
         self._hankel, self._block_values = low_rank.values, low_rank.block_values
-        self._noise, self._inexactness = low_rank.noise, low_rank.inexactness
-        self._residual = low_rank.factors.residual
+        self._inexactness = low_rank.inexactness
         del low_rank
-        super().__init__(source, substitute, build)
+        distance = values_apart(self.substitute.hankel.values, self._hankel) + self._inexactness
+        self.distance = distance if weights is None else distance * weights.gain
 
-    def _derived(self, substitute: Partitioned) -> Source:
-        return Source(substitute, "dense")
-
-    @cached_property
-    def _distance(self) -> float:
-        """The estimate of ‖G - Gs‖ in the method's norm."""
-        own = self._inner_source.hankel.values
-        size = max(len(own), len(self._hankel))
-        first, second = (np.pad(values, (0, size - len(values))) for values in (own, self._hankel))
-        distance = float(2 * np.abs(first - second).sum() + self._inexactness)
-        if self._weights is None:
-            return distance
-        return distance * hinf_norm(self._weights.input) * hinf_norm(self._weights.output)
-
-    def _outer_values(self, values: Sequence[Array]) -> Sequence[Array]:
-        ordinary = [balancing.values for balancing in self._inner_source.balancings]
+    def values(self, values: Sequence[Array]) -> Sequence[Array]:
+        ordinary = [balancing.values for balancing in self.substitute.balancings]
         if not all(map(np.array_equal, values, ordinary)):
             return values
-        pairs = zip(self._block_values, self._source.model.blocks, strict=True)
+        pairs = zip(self._block_values, self.given.model.blocks, strict=True)
         return [part[:size] for part, size in pairs]
 
     def _lower_bound(self, order: int) -> float | None:
@@ -86,41 +101,17 @@ class LowRankAnalysis(SmallerAnalysis):
             return None
         return max(0.0, float(self._hankel[order:].max(initial=0.0)) - self._inexactness)
 
-    def _serve(self, request: Request) -> Reduction:
-        if request.tol is None:
-            return super()._serve(request)
-        if request.tol > self._distance:
-            return super()._serve(replace(request, tol=request.tol - self._distance))
-        note = (
-            f"tol={request.tol:g} is below the accuracy of the low-rank Gramians, "
-            f"{self._distance:.2g}, so this is the model itself."
-        )
-        return replace(super()._serve(Request(self._source.model.blocks)), notes=(note,))
+    def _measure(self, result: Reduction, inner: Reduction) -> Callable[[], float]:
+        small = self.substitute.model.model, inner.model
+        given = self.given.model.model
+        return partial(_measured, given, result.model, small, self._weights, inner.stable)
 
-    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
-        note = (
-            f"Projected onto {self._substitute.order} states with low-rank Gramians "
-            f"({self._route}, residual {self._residual:.0e})"
-        )
-        fields: dict[str, Any] = {
-            "certified": False,
-            "sampled": True,
-            "lower_bound": self._lower_bound(reduced.order),
-            "_measure": partial(
-                _measured,
-                self._source.model.model,
-                reduced,
-                (self._substitute.model, result.model),
-                self._weights,
-                result.stable,
-            ),
-        }
-        if result.bound is not None:
-            note += ", so the bound is an estimate"
-            fields["bound"] = result.bound + self._distance
-            fields["parts"] = (*result.parts, BoundPart("low-rank projection", self._distance))
-        note += ". The error is measured by sampling, which gives a lower estimate."
-        return {**fields, "notes": (note, *result.notes)}
+
+def values_apart(first: Array, second: Array) -> float:
+    """Twice the sum of the differences of two models' Hankel singular values."""
+    size = max(len(first), len(second))
+    first, second = (np.pad(values, (0, size - len(values))) for values in (first, second))
+    return float(2 * np.abs(first - second).sum())
 
 
 def _measured(
@@ -139,9 +130,9 @@ def _measured(
     return sampled_peak(errors[0], resonances(errors[1]))
 
 
-def note_for_dense_route(source: Source, failure: LowRankFailure, treatment: str) -> str:
+def note_for_dense_route(source: Source, reason: InputError | StalledError, treatment: str) -> str:
     """Why the dense route stands in for the low-rank one, or an error if it cannot."""
-    reason, order = failure.reason, source.model.order
+    order = source.model.order
     unstable = isinstance(reason, UnstableError)
     if unstable and treatment == "alpha":
         raise UnstableError(

@@ -1,18 +1,18 @@
 """Any method on a model with a singular E, through its differential part."""
 
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 from lmimor.errors import InputError
+from lmimor.measures.distance import rounding_allowance
 from lmimor.measures.low_rank import singular_blocks
-from lmimor.models.interconnection import Interconnection, Model
+from lmimor.models.interconnection import Interconnection
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Request
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.reduction.source import Source
-from lmimor.reduction.wrappers.base import SmallerAnalysis
+from lmimor.reduction.substitution import Substitution
+from lmimor.reduction.wrappers.base import FewerStates
 from lmimor.systems.descriptor import proper_form
+from lmimor.systems.splitting import split_at_boundary
 from lmimor.systems.system import label
 
 
@@ -35,35 +35,27 @@ def without_algebraic_part(given: Partitioned) -> Partitioned:
     return Partitioned(proper, (proper.order,), given.structured)
 
 
-class ProperAnalysis(SmallerAnalysis):
-    """The `analysis` of the `proper` form, which has the model's transfer function, as its own."""
+class ProperPart(FewerStates):
+    """The `proper` form, which has the model's transfer function."""
 
-    _substitute_name = "the model without its algebraic part"
+    name = "the model without its algebraic part"
     _why_fewer = "the other states are algebraic"
 
-    def __init__(
-        self, source: Source, proper: Partitioned, analysis: Analysis, notes: Sequence[str]
-    ) -> None:
-        super().__init__(source, proper, lambda _: analysis)
-        self._notes = tuple(notes)
-        if proper is not source.model:
-            count = source.model.order - proper.order
-            self._notes += (f"E is singular: {count} algebraic state(s) were split off into D.",)
+    def __init__(self, given: Source, proper: Partitioned) -> None:
+        super().__init__(given, given.derived(proper))
 
-    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
-        fields: dict[str, Any] = {"notes": (*self._notes, *result.notes)}
-        # A truncation has an allowance for rounding in the entries. The whole form has none yet.
-        whole = (
-            result.model is self._substitute.model and self._substitute is not self._source.model
-        )
-        if whole and result.bound is not None:
-            rounding = self._sensitivity(result)
-            fields["bound"] = result.bound + rounding
-            fields["parts"] = (*result.parts, BoundPart("elimination", rounding))
-        return fields
+    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
+        count = self.given.model.order - self.substitute.model.order
+        note = f"E is singular: {count} algebraic state(s) were split off into D."
+        result = replace(result, notes=(note, *result.notes))
+        if inner.model is not self.substitute.model.model:
+            return result  # a truncation's bound allows for rounding in the entries
+        split = split_at_boundary(self.substitute.model.closed_loop())
+        rounding = rounding_allowance(split.inner) + split.rounding
+        return result.widened(BoundPart("elimination", rounding))
 
-    def _serve(self, request: Request) -> Reduction:
-        result, tol = super()._serve(request), request.tol
-        if tol is None or result.bound is None or result.bound <= tol:
-            return result
-        return self._unreduced(tol)
+
+def proper_steps(source: Source) -> list[Substitution]:
+    """The step to the model without its algebraic part, if it has one."""
+    proper = without_algebraic_part(source.model)
+    return [] if proper is source.model else [ProperPart(source, proper)]

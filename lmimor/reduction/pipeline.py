@@ -1,0 +1,92 @@
+"""The way of a call: substitute, reduce, carry back, certify."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from lmimor.arrays import Array
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.conclusion import Conclusion
+from lmimor.reduction.orders import Order, Orders, Request
+from lmimor.reduction.result import Reduction
+from lmimor.reduction.source import Source
+from lmimor.reduction.substitution import Substitution
+from lmimor.resources import blas_threads
+
+
+class Pipeline(Analysis):
+    """The `analysis` of the last substitute of `steps`, as one of the user's model.
+
+    Without a `conclusion` its results are unchecked, and serve only as starts for other methods.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        steps: Sequence[Substitution],
+        analysis: Analysis,
+        conclusion: Conclusion | None = None,
+    ) -> None:
+        super().__init__(source)
+        self._steps, self._analysis, self._conclusion = steps, analysis, conclusion
+        self.method = analysis.method
+
+    @property
+    def values(self) -> Array | tuple[Array, ...]:
+        return super().values if self._steps else self._analysis.values
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self._steps else repr(self._analysis)
+
+    def reduce(
+        self, order: Order = None, *, tol: float | None = None, untouched: Iterable[int | str] = ()
+    ) -> Reduction:
+        own = self._analysis._own_request() if order is None and tol is None else None
+        if own is None:
+            return super().reduce(order, tol=tol, untouched=untouched)
+        return self._serve(own)
+
+    def _values(self) -> Sequence[Array]:
+        values = self._analysis._values()
+        for step in reversed(self._steps):
+            values = step.values(step.substitute.padded(values))
+        return values
+
+    def _truncate(self, orders: Orders) -> Reduction:
+        return self._serve(Request(orders))
+
+    def _serve(self, request: Request) -> Reduction:
+        with blas_threads():
+            result, inner = self._round_trip(request)
+            tol = request.tol
+            # The way back and the proof may add to the bound, which the method then has to spare.
+            while tol is not None and result.bound is not None and result.bound > tol:
+                own = inner.error() if inner.bound is None else inner.bound
+                room = min(tol - (result.bound - own), own) * (1 - 1e-12)
+                if not room > 0:
+                    result = self._unreduced(tol)
+                    break
+                result, inner = self._round_trip(request, room)
+            return result if self._conclusion is None else self._conclusion.announced(result)
+
+    def _round_trip(
+        self, request: Request, tol: float | None = None
+    ) -> tuple[Reduction, Reduction]:
+        """The results for the user's model and for the substitute, whose `tol` may be given."""
+        requests = [request]
+        for step in self._steps:
+            requests.append(step.there(requests[-1]))
+        last = requests.pop()
+        result = inner = self._analysis._serve(last if tol is None else replace(last, tol=tol))
+        for step in reversed(self._steps):
+            result = step.back(result, requests.pop())
+        if self._conclusion is not None:
+            result = self._conclusion.proven(result, inner, self._steps)
+        return result, inner
+
+    def _unreduced(self, tol: float) -> Reduction:
+        """The model itself, for a `tol` that rounding alone would exceed."""
+        result, _ = self._round_trip(Request(self._source.model.blocks))
+        note = f"tol={tol:g} is below what rounding lets a proof show."
+        if self._steps:
+            note = max(self._steps, key=lambda step: step.distance).too_fine(tol)
+        return replace(result, notes=(*result.notes, note))

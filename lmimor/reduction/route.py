@@ -1,0 +1,53 @@
+"""The substitutions that lead from a user's model to one that a method can take."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from lmimor.equations.sparse.factors import StalledError
+from lmimor.errors import InputError
+from lmimor.measures.weights import Weights
+from lmimor.reduction.source import Source
+from lmimor.reduction.substitution import Substitution
+from lmimor.reduction.unstable.treatment import Treatment
+from lmimor.reduction.wrappers.low_rank import GramianProjection, note_for_dense_route
+from lmimor.reduction.wrappers.proper import proper_steps
+
+
+class Route(NamedTuple):
+    """A model, the steps away from it, and notes on why they were chosen."""
+
+    start: Source
+    steps: Sequence[Substitution]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def end(self) -> Source:
+        """What the method is given."""
+        return self.steps[-1].substitute if self.steps else self.start
+
+    def then(self, step: Substitution | None) -> "Route":
+        return self if step is None else self._replace(steps=[*self.steps, step])
+
+
+def stable_route(
+    source: Source, treatment: Treatment, weights: Weights | None, dense_option: str | None = None
+) -> Route:
+    """The way to a stable, dense model with an invertible E.
+
+    `dense_option` names an option of the method that rules out a projection.
+    """
+    notes: tuple[str, ...] = ()
+    if source.is_low_rank:
+        option = treatment.dense_option or dense_option
+        if option is not None:
+            source.require_dense(option, "Leave it out, use alpha= for an unstable model")
+            notes = (f"Used dense Gramians, which {option} needs.",)
+        else:
+            route = Route(source, []).then(treatment.substitution(source, weights))
+            try:
+                return route.then(GramianProjection(route.end, weights))
+            except (InputError, StalledError) as failure:
+                notes = (note_for_dense_route(source, failure, treatment.name),)
+        source = Source(source.model, "dense", source.if_unstable)
+    route = Route(source, proper_steps(source), notes)
+    return route.then(treatment.substitution(route.end, weights))
