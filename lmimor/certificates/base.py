@@ -60,9 +60,14 @@ class Certificate(ABC):
         return self.claim.norm_name
 
     @property
-    @abstractmethod
     def caveats(self) -> tuple[str, ...]:
         """What the proof leaves open about the claim, as sentences."""
+        if self.substitute is None:
+            return ()
+        return (
+            f"The proof is about a substitute, {self.substitute}. That the substitute and its "
+            "reduction belong to the original and the reduced model is not checked.",
+        )
 
     @property
     @abstractmethod

@@ -1,7 +1,7 @@
 """A bound proved by one bounded-real inequality on the error, whatever made the reduced model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,35 +22,45 @@ from lmimor.models.partition import Partitioned
 class BoundedRealCertificate(Certificate):
     """A storage function which shows that the error's gain is below `bound`.
 
-    The proof is `claim`, `bound` and `storage` alone. The rest describes an LMI solve that went
+    The proof is `proved`, `bound` and `storage` alone. The rest describes an LMI solve that went
     with the reduction, under the names that a `GramianCertificate` has for it.
 
     Attributes:
         lmi: The certificate of that solve.
         deferred: That solve, if it was put off. It runs once, when something about it is read.
+        substitute, stands_for: If `proved` is about substitutes, their name and the user's claim.
     """
 
-    claim: Claim
+    proved: Claim
     bound: float
     storage: Storage
     lmi: GramianCertificate | None = None
     deferred: Callable[[], GramianCertificate | None] | None = None
+    substitute: str | None = None
+    stands_for: Claim | None = None
 
     kind = "bounded-real"
-    substitute = None
     prereduction = restoration = rounding = 0.0
+
+    def for_substitute(self, claim: Claim, substitute: str) -> "BoundedRealCertificate":
+        """The same proof, on record as being about `substitute` in place of the claim's models."""
+        return replace(self, substitute=substitute, stands_for=claim)
+
+    @property
+    def claim(self) -> Claim:
+        return self.stands_for or self.proved
 
     def verify(self) -> float:
         with as_failed_check():
             stable = not self._is_on_boundary_only
-            check_gain(enclosed(self.claim), self.storage, self.bound, stable=stable)
+            check_gain(enclosed(self.proved), self.storage, self.bound, stable=stable)
         return float(self.bound)
 
     @property
     def _is_on_boundary_only(self) -> bool:
         """Whether the gain is bounded at each frequency, with no word on where the poles lie."""
         indefinite = bool(np.any(np.asarray(self.storage.signs) < 0))
-        return self.norm == "linf" or (self.norm == "weighted" and indefinite)
+        return self.proved.norm == "linf" or (self.proved.norm == "weighted" and indefinite)
 
     @property
     def _norm_name(self) -> str:
@@ -60,16 +70,16 @@ class BoundedRealCertificate(Certificate):
     @property
     def caveats(self) -> tuple[str, ...]:
         if not self._is_on_boundary_only:
-            return ()
+            return super().caveats
         return ("The bound is on the peak gain over frequency. Stability is not proven.",)
 
     @property
     def original(self) -> Partitioned:
-        return self.claim.original
+        return self.proved.original
 
     @property
     def reduced(self) -> Partitioned:
-        return self.claim.reduced
+        return self.proved.reduced
 
     @property
     def truncation(self) -> float:

@@ -74,17 +74,12 @@ class GramianCertificate(Certificate):
 
     @property
     def caveats(self) -> tuple[str, ...]:
-        if self.substitute is not None:
-            return (
-                f"The proof is about a substitute, {self.substitute}. That the substitute and its "
-                "reduction belong to the original and the reduced model is not checked.",
-            )
         if self.unrecorded:
             return (
                 "This certificate is of version 1, which does not record whether its two models "
                 "are the user's or substitutes, such as stable parts or shifted models.",
             )
-        return ()
+        return super().caveats
 
     @property
     def bound(self) -> float:

@@ -65,15 +65,13 @@ def encode(certificate: Certificate) -> dict[str, Array]:
         # Version 2 would state that there is no substitute, which is not known.
         return {CERTIFICATE_KEY: np.array(1)} | _encode_gramian(certificate)
     arrays = {CERTIFICATE_KEY: np.array(VERSION), "type": np.array(certificate.kind)}
-    if isinstance(certificate, BoundedRealCertificate):
-        return arrays | _encode_claim(certificate.claim, "") | _encode_bounded_real(certificate)
-    assert isinstance(certificate, GramianCertificate)
-    if certificate.substitute is None:
-        arrays["norm"] = np.array(certificate.norm)
-    else:
+    if certificate.substitute is not None:
         arrays["substitute"] = np.array(certificate.substitute)
         arrays |= _encode_claim(certificate.claim, "claim.")
-    return arrays | _encode_gramian(certificate)
+    if isinstance(certificate, BoundedRealCertificate):
+        return _encode_claim(certificate.proved, "") | arrays | _encode_bounded_real(certificate)
+    assert isinstance(certificate, GramianCertificate)
+    return {"norm": np.array(certificate.norm)} | arrays | _encode_gramian(certificate)
 
 
 def decode(arrays: Mapping[str, Array]) -> Certificate:
@@ -81,15 +79,20 @@ def decode(arrays: Mapping[str, Array]) -> Certificate:
     if arrays[CERTIFICATE_KEY] == 1:
         return replace(_decode_gramian(arrays), unrecorded=True)
     kind = _word(arrays, "type", (GramianCertificate.kind, BoundedRealCertificate.kind))
-    if kind == BoundedRealCertificate.kind:
-        return _decode_bounded_real(arrays)
+    bounded_real = kind == BoundedRealCertificate.kind
+    if "substitute" not in arrays and bounded_real:
+        return _decode_bounded_real(arrays, _decode_claim(arrays, ""))
     if "substitute" not in arrays:
         _word(arrays, "norm", ("hinf",))  # Gramians prove a bound in no other norm.
         return _decode_gramian(arrays)
     substitute = _values(arrays, "substitute", "U")
     if not (substitute and substitute.isprintable()):
         raise InputError(f"The entry substitute is {substitute!r}, which is no line of text.")
-    return _decode_gramian(arrays).for_substitute(_decode_claim(arrays, "claim."), substitute)
+    claim = _decode_claim(arrays, "claim.")
+    if not bounded_real:
+        return _decode_gramian(arrays).for_substitute(claim, substitute)
+    proved = Claim(_decode_blocks(arrays, "original."), _decode_blocks(arrays, "reduced."))
+    return _decode_bounded_real(arrays, proved).for_substitute(claim, substitute)
 
 
 def _encode_claim(claim: Claim, prefix: str) -> dict[str, Array]:
@@ -123,7 +126,7 @@ def _encode_bounded_real(certificate: BoundedRealCertificate) -> dict[str, Array
     return arrays
 
 
-def _decode_bounded_real(arrays: Mapping[str, Array]) -> BoundedRealCertificate:
+def _decode_bounded_real(arrays: Mapping[str, Array], proved: Claim) -> BoundedRealCertificate:
     storage = Storage(*(_floats(arrays, f"storage.{name}") for name in Storage._fields))
     inner = {key.removeprefix("lmi."): X for key, X in arrays.items() if key.startswith("lmi.")}
     lmi = None
@@ -133,7 +136,7 @@ def _decode_bounded_real(arrays: Mapping[str, Array]) -> BoundedRealCertificate:
         lmi = decode(inner)
     assert lmi is None or isinstance(lmi, GramianCertificate)
     bound = _values(arrays, "bound", "f")
-    return BoundedRealCertificate(_decode_claim(arrays, ""), bound, storage, lmi)
+    return BoundedRealCertificate(proved, bound, storage, lmi)
 
 
 def _encode_gramian(certificate: GramianCertificate) -> dict[str, Array]:

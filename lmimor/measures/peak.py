@@ -59,6 +59,13 @@ def peak_gain(model: TriangularModel, floor: float = 0.0) -> float:
     )
 
 
+def local_peak(model: TriangularModel) -> float:
+    """The highest local maximum of the gain near the poles: usually the peak, never above it."""
+    if not model.system.order or not model.system.D.size:
+        return peak_gain(model)
+    return _climb(model, _starting_frequencies(model))
+
+
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
     s = 1j * frequencies
     return np.asarray((1 + s) / (1 - s) if discrete else s)

@@ -1,40 +1,105 @@
-"""The default method: extended balanced truncation, and a classical method where that fails."""
+"""The default method: the best of several cheap starts, with a bounded-real proof."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from lmimor.arrays import Array
+from lmimor.certificates.enclosure import fits
 from lmimor.errors import (
     CertificateError,
     InfeasibleError,
+    InputError,
     ProblemTooLargeError,
     SolverError,
-    warn,
 )
 from lmimor.methods.balancing.balanced import BalancedAnalysis
 from lmimor.methods.balancing.subsystem import SubsystemAnalysis
+from lmimor.methods.lmi.base import LmiAnalysis
 from lmimor.methods.lmi.extended import EXTENDED, analyze_with_lmis
 from lmimor.methods.method import Method
+from lmimor.methods.starts import ClassicalStarts
+from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.measured import MeasuredAnalysis
 from lmimor.reduction.orders import Orders, Request
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.result import Caution, LmiSolve, Reduction
 from lmimor.reduction.source import Source
+from lmimor.resources import blas_threads
 
 # Operations per solver iteration above which `auto` does not wait: about 85 states in one LMI.
 MOST_WORK = 1.4e11
+# The same for the quick pass, about 35 states, and the effort at which it runs.
+_QUICK_WORK, _QUICK_EFFORT = 7e8, 0.25
+# Above this order the bounded-real proof takes minutes, and runs only if it is asked for.
+_MOST_STATES = 2000
+# The LMIs' model wins unless another is better by more than this share.
+_TIE = 0.01
+# A call that names one of these is after the result of the LMIs.
+_LMI_OPTIONS = (
+    "objective",
+    "basis",
+    "rounds",
+    "tie",
+    "frequency",
+    "pattern",
+    "prereduce",
+    "solver",
+)
 _FAILURES = (ProblemTooLargeError, InfeasibleError, SolverError, CertificateError)
 
 
-class AutoAnalysis(Analysis):
+class BestStart(MeasuredAnalysis):
+    """At each order, the stable model with the least error among those of several methods."""
+
+    method = "auto"
+
     def __init__(self, source: Source, **options: Any) -> None:
         super().__init__(source)
-        self._notes: tuple[str, ...] = ()
+        self._options, self._classical = options, ClassicalStarts(source)
+
+    def _values(self) -> Sequence[Array]:
+        return [balancing.values for balancing in self._source.balancings]
+
+    def _starts(self, orders: Orders) -> list[Reduction]:
+        starts = self._classical.at(orders)
+        solve = LmiSolve(partial(_extended, self._source, orders, MOST_WORK, self._options))
+        effort = _QUICK_EFFORT * self._options.get("effort", 1.0)
+        quick = self._options | {"basis": "subsystem", "rounds": 0, "effort": effort}
+        with suppress(*_FAILURES, InputError), stage("extended"):
+            starts.append(_extended(self._source, orders, _QUICK_WORK, quick))
+            solve = LmiSolve(starts[-1])
+        ranked = self._ranked(starts)
+        for index, start in enumerate(ranked):
+            if start.method == "extended" and start.error() <= (1 + _TIE) * ranked[0].error():
+                ranked.insert(0, ranked.pop(index))
+        return [replace(start, _lmi=solve, **solve.record()) for start in ranked]
+
+    def _itself(self, note: str) -> Reduction:
+        return analyze_with_lmis("extended", np.inf, self._source)._itself(note)
+
+
+class LmisFirst(Analysis):
+    """The result of "extended" with its own proof, or that of `fallback` if the LMIs fail."""
+
+    def __init__(
+        self,
+        source: Source,
+        options: dict[str, Any],
+        fallback: Callable[[Source, Exception], tuple[Analysis, str]],
+        *notes: str,
+    ) -> None:
+        super().__init__(source)
+        self._fallback, self._notes, self._failed = fallback, notes, False
         try:
             self._inner = analyze_with_lmis("extended", MOST_WORK, source, **options)
         except _FAILURES as error:
-            self._inner, note = self._fall_back(error)
-            self._notes = (note,)
+            self._inner, note = fallback(source, error)
+            self._notes, self._failed = (note,), True
         self.method = self._inner.method
 
     def _values(self) -> Sequence[Array]:
@@ -47,20 +112,53 @@ class AutoAnalysis(Analysis):
         try:
             result, notes = self._inner._serve(request), self._notes
         except _FAILURES as error:
-            if self._notes:
+            if self._failed:
                 raise
-            fallback, note = self._fall_back(error)
-            result, notes = fallback._serve(request), (note,)
+            analysis, note = self._fallback(self._source, error)
+            result, notes = analysis._serve(request), (note,)
         return replace(result, notes=(*notes, *result.notes))
 
-    def _fall_back(self, error: Exception) -> tuple[Analysis, str]:
-        source = self._source
-        structured = len(source.model.blocks) > 1
-        analysis = SubsystemAnalysis(source) if structured else BalancedAnalysis(source)
-        cost = "gives no bound" if structured else "has a looser bound"
-        note = f"Used method={analysis.method!r}, which {cost}, in place of 'extended'. {error}"
-        warn(note)
-        return analysis, note
+
+def _analysis(source: Source, **options: Any) -> Analysis:
+    model = source.model
+    if any(options.get(name) is not None for name in _LMI_OPTIONS):
+        return LmisFirst(source, options, _classical)
+    signals = model.model.n_inputs + model.model.n_outputs
+    provable = model.order <= _MOST_STATES and fits(model.order, signals)
+    if provable and not _is_large_network(source, options):
+        return BestStart(source, **options)
+    note = (
+        f"With {model.order:,} states the model is too large for a quick dense proof, so the bound "
+        "is that of the LMIs."
+    )
+    return LmisFirst(source, options, _best_start if provable else _classical, note)
 
 
-AUTO = Method("auto", AutoAnalysis, keeps_structure=True, options_of=EXTENDED, weighted="cascade")
+def _is_large_network(source: Source, options: dict[str, Any]) -> bool:
+    """Whether the LMIs follow a sparse graph, and cost far less than any dense step."""
+    with suppress(ProblemTooLargeError):
+        analysis = analyze_with_lmis("extended", MOST_WORK, source, **options)
+        return isinstance(analysis, LmiAnalysis) and analysis._planner.is_sketched
+    return False
+
+
+def _extended(
+    source: Source, orders: Orders, most_work: float, options: dict[str, Any]
+) -> Reduction:
+    with blas_threads():
+        return analyze_with_lmis("extended", most_work, source, **options)._serve(Request(orders))
+
+
+def _best_start(source: Source, error: Exception) -> tuple[Analysis, str]:
+    return BestStart(source), "The LMIs of this network failed, so a dense proof was used."
+
+
+def _classical(source: Source, error: Exception) -> tuple[Analysis, str]:
+    structured = len(source.model.blocks) > 1
+    analysis = SubsystemAnalysis(source) if structured else BalancedAnalysis(source)
+    cost = "gives no bound" if structured else "has a looser bound"
+    note = f"Used method={analysis.method!r}, which {cost}, in place of 'extended'. {error}"
+    return analysis, Caution(note)
+
+
+AUTO = Method("auto", _analysis, keeps_structure=True, options_of=EXTENDED, weighted="cascade")

@@ -120,6 +120,10 @@ class Partitioned:
             X.shape == Y.shape and largest_entry(X - Y) == 0 for X, Y in wiring
         )
 
+    def like(self, reduced: Model, order: int | tuple[int, ...]) -> "Partitioned":
+        """A reduction of this model, with the `order` that its result states."""
+        return self._with(reduced, order if isinstance(order, tuple) else (order,))
+
     def with_subsystems(self, parts: Sequence[System]) -> "Partitioned":
         loop = self.model
         assert isinstance(loop, Interconnection)

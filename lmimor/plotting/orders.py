@@ -74,7 +74,7 @@ def values(result_or_analysis: Reduction | Analysis, ax: "Axes | None" = None) -
             }
             ax.plot(infinite, np.ones(len(infinite)), "^", **style | edge)
     # An LMI method gives 0 for a state that it pre-reduced, however large its Hankel value.
-    from_lmis = isinstance(given, Reduction) and given.objective is not None
+    from_lmis = isinstance(given, Reduction) and given.method in ("extended", "generalized")
     small = "pre-reduced or negligible" if from_lmis else "negligible"
     counts = {"infinite (▲)": np.isinf(every).sum(), small: (every <= floor).sum()}
     if not len(every):
@@ -94,8 +94,9 @@ def with_ordinary_values(result: Reduction) -> Reduction:
 
     Its own values are made for one order, and all the discarded ones are equal.
     """
-    proof = None if result.certificate is None else result.certificate.proof
-    if result.objective != "tight" or proof is None or proof.statement.sparse:
+    tight = result.objective == "tight" and result.method in ("extended", "generalized")
+    proof = result.certificate.proof if tight and result.certificate is not None else None
+    if proof is None or proof.statement.sparse:
         return result
     own, working = _blocks(result), Source(proof.statement.model)
     if len(own) != len(working.model.blocks) or np.isinf(np.concatenate(own)).any():

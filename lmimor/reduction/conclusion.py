@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
+from lmimor.certificates.enclosure import NORMS
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.errors import CertificateError, ProblemTooLargeError, warn
 from lmimor.measures.norms import hinf_norm, is_stable
 from lmimor.measures.weights import Weights
-from lmimor.models.partition import Partitioned
 from lmimor.reduction.certify import prove
 from lmimor.reduction.result import BoundPart, Caution, Reduction
 from lmimor.reduction.source import Source
@@ -37,21 +37,18 @@ class Conclusion:
     def proven(
         self, result: Reduction, inner: Reduction, steps: Sequence[Substitution]
     ) -> Reduction:
-        """`result` with its proof. `inner` is the result for the substitute that `steps` lead to."""
-        claim = Claim(
-            self.source.model,
-            _like(self.source.model, result),
-            result.norm,
-            result.alpha,
-            self.weights,
-        )
+        """`result` with its proof. `inner` is that for the substitute that `steps` lead to."""
+        given = self.source.model
+        reduced = given.like(result.model, result.order)
+        claim = Claim(given, reduced, result.norm, result.alpha, self.weights)
         substitute = ", ".join(step.name for step in steps)
-        if result.model is not self.source.model.model and (self.certify or inner._unproven):
-            result = self._tightened(result, claim, inner, steps)
-        if substitute and isinstance(result.certificate, GramianCertificate):
+        if steps and isinstance(result.certificate, GramianCertificate):
             result = replace(
                 result, certificate=result.certificate.for_substitute(claim, substitute)
             )
+        wanted = inner._unproven if self.certify is None else self.certify
+        if wanted and (result.model is not given.model or result.certificate is None):
+            result = self._tightened(result, claim, inner, steps)
         if result.certificate is not None and result.certificate.substitute is not None:
             result = result.noting(f"The certificate is about {result.certificate.substitute}.")
         return replace(result, _unproven=False)
@@ -67,60 +64,73 @@ class Conclusion:
     def _tightened(
         self, result: Reduction, claim: Claim, inner: Reduction, steps: Sequence[Substitution]
     ) -> Reduction:
-        if self.certify is False or (not result.stable and result.norm in ("hinf",)):
-            return result
-        why = None
-        if self.certify or not result.sampled:
+        """The result with the bounded-real proof: of the claim, or else about the substitute."""
+        if not inner.stable and result.norm in ("hinf", "weighted", "hinf-alpha"):
+            return result  # the error is infinite, which other notes say
+        if result.model is claim.original.model:
+            return self._with_trivial_proof(result, claim)
+        reason = f"It does not cover the norm {result.norm!r}."
+        if result.norm in NORMS and (self.certify or not result.sampled):
             try:
                 return _with_proof(result, prove(claim)[0])
             except _NO_PROOF as failure:
-                why = failure
-        return result.noting(Caution(f"No tight proof. {why}"))
+                reason = str(failure)
+        if steps and inner._unproven and inner.norm == "hinf":
+            given = steps[-1].substitute.model
+            try:
+                certificate = prove(Claim(given, given.like(inner.model, inner.order)))[0]
+            except _NO_PROOF as failure:
+                reason = str(failure)
+            else:
+                about = certificate.for_substitute(claim, ", ".join(step.name for step in steps))
+                result = _with_proof(result, about)
+                if not self.certify:
+                    return result
+        return result.noting(Caution(f"The bounded-real proof is missing. {reason}"))
+
+    def _with_trivial_proof(self, result: Reduction, claim: Claim) -> Reduction:
+        """The model itself has no error, and its certificate only says that it is stable."""
+        if not result.stable or result.sampled or result.norm != "hinf":
+            return result
+        model = claim.original
+        certificate = GramianCertificate(model, model, None, model.blocks, None, 0, 0, 0, 0)
+        return replace(result, certificate=certificate)
 
     def _verdict(self, result: Reduction) -> list[str]:
         model = self.source.model
-        if model.structured and not result.stable and self._was_stable(result):
+        cheap = model.order <= _CHEAP_ORDER
+        if model.structured and not result.stable:
+            if result.norm == "hinf-alpha" and not (cheap and is_stable(model.model)):
+                return []
             return [
-                Caution(
-                    "The reduced closed loop is UNSTABLE, so its error is infinite. Do not use it: "
-                    "raise the orders."
-                )
+                Caution("The reduced closed loop is unstable: do not use it. Raise the orders.")
             ]
-        if result.bound is None or result.norm != "hinf" or model.order > _CHEAP_ORDER:
+        if not (cheap and result.bound and result.norm == "hinf"):
             return []
-        values = result.values
-        known = not isinstance(values, tuple) and result.method == "balanced" and len(values)
-        if result.bound <= (values[0] if known else 0.0):
-            return []
-        norm = hinf_norm(model.model)
-        if result.bound <= norm:
+        # The norm is at least the error of any model without states.
+        if result.bound <= self.source.known_gain or result.bound <= (
+            norm := hinf_norm(model.model)
+        ):
             return []
         return [
             f"The bound is above the model's own norm, {norm:.4g}, so it does not show that this "
             "model is any better than zero."
         ]
 
-    def _was_stable(self, result: Reduction) -> bool:
-        model = self.source.model
-        return result.norm != "hinf-alpha" or (
-            model.order <= _CHEAP_ORDER and is_stable(model.model)
-        )
-
-
-def _like(original: Partitioned, result: Reduction) -> Partitioned:
-    return Partitioned.of(result.model, result.order if original.structured else None)
-
 
 def _with_proof(result: Reduction, certificate: BoundedRealCertificate) -> Reduction:
     """The proof covers the whole error, which `parts` lists as truncation."""
     lmi = result.certificate if isinstance(result.certificate, GramianCertificate) else None
-    if result._lmi is not None:
-        lmi = None if result._lmi.result is None else result._lmi()
-    parts = dict.fromkeys(dict(result.parts), 0.0) | {"truncation": certificate.bound}
+    if result._lmi is not None and result._lmi.result is not None:
+        lmi = result._lmi()
+    parts = dict(result.parts)
+    if whole := certificate.substitute is None:
+        parts = dict.fromkeys(parts, 0.0)
+    parts["truncation"] = certificate.bound
     return replace(
         result,
-        bound=certificate.bound,
+        bound=sum(parts.values()),
         parts=tuple(map(BoundPart, parts, parts.values())),
-        certified=True,
+        certified=whole,
         certificate=replace(certificate, lmi=lmi, deferred=result._lmi),
     )

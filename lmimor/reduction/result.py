@@ -25,7 +25,6 @@ from lmimor.measures.norms import is_stable
 from lmimor.models.interconnection import Model
 from lmimor.systems.system import System
 
-
 _LMI_METHODS = ("extended", "generalized")
 
 

@@ -15,8 +15,15 @@ from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import Balancing, GramianFactors
+from lmimor.systems.realization import project
+from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 from lmimor.validation import choice
+
+# Up to this order, dropping weak states saves no time.
+_SMALL_ORDER = 60
+# States are far too weak if together they hold less than this share of the least possible error.
+_NEGLIGIBLE = 1e-4
 
 
 class Source:
@@ -138,3 +145,21 @@ class Source:
         if order >= self.model.order:
             return 0.0
         return max(0.0, float(self.hankel.values[order]) - self.hankel.noise)
+
+    @property
+    def known_gain(self) -> float:
+        """A lower bound on the H∞ norm, from whatever has been computed."""
+        return float(self.hankel.values.max(initial=0.0)) if "factors" in vars(self) else 0.0
+
+    def significant(self, order: int) -> System:
+        """The closed loop without the states that are far too weak to matter at this order."""
+        system, values = self.model.closed_loop(), self.hankel.values
+        if system.order <= max(_SMALL_ORDER, order):
+            return system
+        tails = 2 * np.cumsum(values[::-1])[::-1]
+        count = min(int(np.sum(tails > _NEGLIGIBLE * values[order])), self.hankel.count_above()
+        )
+        if count > system.order * 3 // 4:
+            return system
+        small = project(self.model.standard().closed_loop(), *self.hankel.basis(count))
+        return small if TriangularModel(small).is_stable else system

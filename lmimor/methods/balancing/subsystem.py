@@ -5,6 +5,7 @@ from typing import Any, Unpack
 from lmimor.arrays import Array
 from lmimor.measures.norms import is_stable
 from lmimor.methods.method import Method, StructureOptions
+from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.orders import Order, Orders
 from lmimor.reduction.result import Reduction
@@ -40,17 +41,28 @@ class SubsystemAnalysis(Analysis):
         return values
 
     def _truncate(self, orders: Orders) -> Reduction:
+        return self.unbounded(self._projected(orders, orders))
+
+    def residualized(self, orders: Orders) -> Reduction:
+        """The weak states are held at their steady state, which keeps the loop's DC gain."""
+        whole = self._projected(orders, self._source.model.blocks)
+        point = 1.0 if whole.model.is_discrete else 0.0
+        reduced = whole.truncate(tuple(map(min, orders, whole.blocks)), point)
+        return self.unbounded(reduced, notes=("The weak states were held at their steady state.",))
+
+    def unbounded(self, reduced: Partitioned, **fields: Any) -> Reduction:
+        """A result without a bound."""
+        return self._result(reduced, None, stable=is_stable(reduced.model), **fields)
+
+    def _projected(self, orders: Orders, counts: Orders) -> Partitioned:
+        """On up to `counts` balanced states of each block that `orders` does not leave whole."""
         original = self._source.model
+        blocks = zip(self._balancings, orders, counts, original.blocks, strict=True)
         bases: list[Basis | None] = [
-            None if order == size else balancing.basis(min(order, balancing.count_above()))
-            for balancing, order, size in zip(
-                self._balancings, orders, original.blocks, strict=True
-            )
+            None if order == size else balancing.basis(min(count, balancing.count_above()))
+            for balancing, order, count, size in blocks
         ]
-        reduced = original.project(bases)
-        stable = is_stable(reduced.model)
-        notes = () if stable else ("The reduced model is unstable. Try other orders.",)
-        return self._result(reduced, None, stable=stable, notes=notes)
+        return original.project(bases)
 
 
 SUBSYSTEM = Method("subsystem", SubsystemAnalysis, keeps_structure=True)
