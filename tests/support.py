@@ -62,7 +62,26 @@ def slycot_error(original, reduced):
     error = control.ss(
         la.block_diag(A, Ar), np.vstack([B, Br]), np.hstack([C, -Cr]), D - Dr, bool(original.dt)
     )
-    return control.linfnorm(error, tol=1e-10)[0]
+    return independent_peak(error)
+
+
+def independent_peak(model):
+    """AB13DD's peak gain. It can stop short of a flat peak, so a small model gets a search too."""
+    peak = control.linfnorm(model, tol=1e-10)[0]
+    if not (0 < model.nstates <= 40 and np.isfinite(peak) and model.D.size):
+        return peak
+    poles = np.linalg.eigvals(model.A)
+    sizes = np.abs((poles - 1) / (poles + 1) if model.dt else poles)
+    if not 1e-8 * sizes.max() < sizes.min():
+        return peak  # plain solves are too inaccurate
+    grid = np.geomspace(sizes.min() / 100, sizes.max() * 100, 80)
+    for _ in range(5):
+        s = 1j * grid[:, None, None]
+        pencils = ((1 + s) / (1 - s) if model.dt else s) * np.eye(model.nstates) - model.A
+        gains = np.linalg.norm(model.C @ np.linalg.solve(pencils, model.B) + model.D, 2, (1, 2))
+        best = np.clip(gains.argmax(), 1, len(grid) - 2)
+        grid = np.linspace(grid[best - 1], grid[best + 1], 15)
+    return gains.max() if gains.max() > peak * (1 + 1e-7) else peak
 
 
 def grid_error(original, reduced):

@@ -151,10 +151,11 @@ def _infeasible_message(structure: Structure) -> str:
     if structure.kept is not None:
         return (
             f"The {structure.kind} Gramian inequalities are infeasible with one repeated value on "
-            "the discarded states of this basis, as a checked dual certificate shows. Try another "
-            'basis or other orders, or method="subsystem", which gives no bound.'
+            "the discarded states of this basis, as a checked dual certificate shows. Try other "
+            "orders, or leave out the method and the options of the LMIs: the default's "
+            "proof needs no such Gramians."
         )
-    remedies = ['method="subsystem", which needs no LMI and gives no bound']
+    remedies = ['method="subsystem" with certify=True, whose proof needs no such Gramians']
     if structure.links is not None and structure.kind == "extended":
         remedies.insert(0, 'pattern="full"')
     if structure.links is None:

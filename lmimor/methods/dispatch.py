@@ -63,8 +63,9 @@ def reduce(
         order: The number of states to keep. For a structured model, one total or a number for
             each block, where None leaves that block untouched.
         tol: In place of `order`: the largest bound to accept.
-        method: "auto" runs "extended", and falls back with a warning to "balanced" or "subsystem"
-            where that is too large or infeasible. A method that is named is never replaced.
+        method: "auto" tries several quick methods, and proves the error of the best stable model.
+            With an option of the LMIs, such as `objective`, it runs "extended", and falls back with
+            a warning where that is too large or infeasible. A named method is never replaced.
         engine: For a stable model whose dense A is too large for one process: "scalapack" spreads
             it over the MPI ranks of the option `comm`, and "hierarchical" compresses it. The bound
             is then an estimate.
@@ -73,8 +74,9 @@ def reduce(
             `unstable` says what to do with unstable poles: "keep" them (the default, with those on
             and beyond an optional `boundary`), shift them by "alpha", reduce the "coprime" factors,
             "mirror" them, or raise an "error". `alpha` is that shift, or the way to choose it:
-            "eigenvalues", "arnoldi" or "gershgorin". The rest belong to the method: see the
-            function of its name in `lmimor.methods`.
+            "eigenvalues", "arnoldi" or "gershgorin". `certify=True` replaces a method's own bound
+            by the tight one of `lmimor.certify`. The rest belong to the method: see the function
+            of its name in `lmimor.methods`.
 
     Raises:
         InputError: if the model or an argument cannot be used.

@@ -59,6 +59,8 @@ class Method:
             "cascade", or by an analysis that is given the weights and the unweighted method.
         always_dense: Whether it needs dense matrices even of a large sparse model.
         route: The substitutes of a method that is not `absolute`, if it has its own.
+        screen: Refuses a problem that is too large from its sizes, before any factorization. It
+            gets the model, the order or orders, and the options.
     """
 
     name: str
@@ -70,6 +72,7 @@ class Method:
     weighted: Literal["cascade"] | Callable[[Source, Weights, Builder], Analysis] | None = None
     always_dense: bool = False
     route: Callable[[Source], Route] | None = None
+    screen: Callable[..., None] | None = None
 
     @property
     def options(self) -> list[str]:
@@ -112,10 +115,15 @@ class Method:
         own = dict(options)
         partitioned = Partitioned.of(model, own.pop("blocks", None))
         request = Request.of(partitioned, order, tol, own.pop("untouched", ()))
-        return self.pipeline(partitioned, own)._serve(request)
+        return self.pipeline(partitioned, own, request)._serve(request)
 
     def pipeline(
-        self, model: Partitioned, options: dict[str, Any], *, concluded: bool = True
+        self,
+        model: Partitioned,
+        options: dict[str, Any],
+        request: Request | None = None,
+        *,
+        concluded: bool = True,
     ) -> Pipeline:
         """Check the options, find the substitute that the method can take, and analyze that."""
         asked = {name: options.pop(name, None) for name in OPTIONS if name not in self.options}
@@ -129,6 +137,8 @@ class Method:
         treatment = Treatment.of(source, asked, weights is not None)
         if model.structured:
             source.if_unstable = treatment.advice
+        if self.screen is not None and not source.is_low_rank:
+            self.screen(source, request and (request.orders or request.total) or 0, options)
         with blas_threads():
             if self.absolute:
                 route = stable_route(source, treatment, weights, _option_on_states(options))

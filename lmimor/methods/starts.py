@@ -9,6 +9,7 @@ from lmimor.errors import InputError, SolverError
 from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
 from lmimor.methods.balancing.hankel import HANKEL
 from lmimor.methods.balancing.subsystem import SubsystemAnalysis
+from lmimor.methods.lmi.bilinear_frequency import typical_frequency
 from lmimor.methods.method import Method
 from lmimor.models.interconnection import Interconnection, as_system
 from lmimor.models.partition import Partitioned
@@ -19,6 +20,8 @@ from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
 
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
+# Between residualization at s = 0 and truncation, as multiples of a typical pole's modulus.
+_FREQUENCIES = np.array([0.1, 0.35, 1.0, 4.0])
 
 
 class ClassicalStarts:
@@ -52,7 +55,9 @@ class ClassicalStarts:
                 yield method.name, partial(self._whole, method, orders)
             return
         yield "subsystem", partial(self._in_loop._truncate, orders)
-        yield "residualization", partial(self._in_loop.residualized, orders)
+        typical = typical_frequency(self._source.model)
+        for frequency in [0.0, *([] if typical is None else typical * _FREQUENCIES)]:
+            yield "residualization", partial(self._in_loop.residualized, orders, float(frequency))
         if isinstance(self._source.model.model, Interconnection):
             for method in (BALANCED, SINGULAR_PERTURBATION):
                 yield method.name, partial(self._each_alone, method, orders)

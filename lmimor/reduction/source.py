@@ -157,8 +157,7 @@ class Source:
         if system.order <= max(_SMALL_ORDER, order):
             return system
         tails = 2 * np.cumsum(values[::-1])[::-1]
-        count = min(int(np.sum(tails > _NEGLIGIBLE * values[order])), self.hankel.count_above()
-        )
+        count = min(int(np.sum(tails > _NEGLIGIBLE * values[order])), self.hankel.count_above())
         if count > system.order * 3 // 4:
             return system
         small = project(self.model.standard().closed_loop(), *self.hankel.basis(count))

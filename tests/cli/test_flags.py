@@ -57,7 +57,7 @@ def test_every_option_of_every_method(shell, monkeypatch, method, option):
 
 
 def test_every_common_option_has_a_flag_and_every_method_is_in_the_help(shell):
-    assert StructureOptions.__optional_keys__ <= FLAGS.keys()
+    assert StructureOptions.__optional_keys__ <= {*FLAGS, "certify"}
     assert set(METHODS) <= set(re.findall(r"[a-z-]+", shell("reduce --help")[1]))
 
 

@@ -107,7 +107,7 @@ def test_separate_steps(options, steps):
 
 
 def test_values_of_a_tight_result_are_those_of_its_gramians():
-    result = reduce(G, 2)
+    result = reduce(G, 2, method="extended")
     expected = np.sqrt(np.linalg.eigvals(result.gramians.R @ result.gramians.S).real)
     assert result.values == pytest.approx(np.sort(expected)[::-1])
     assert np.isclose(2 * result.values, dict(result.parts)["truncation"]).sum() == 4
@@ -123,7 +123,7 @@ def test_time_limit_counts_for_each_reduction(monkeypatch):
     analysis = analyze(DISCRETE, method="extended", time_limit=1000)
     clock = time.monotonic
     monkeypatch.setattr(time, "monotonic", lambda: clock() + 2000)
-    assert analysis.reduce(2).bound == pytest.approx(reduce(DISCRETE, 2).bound)
+    assert analysis.reduce(2).bound == pytest.approx(reduce(DISCRETE, 2, method="extended").bound)
 
 
 def test_time_limit_gives_the_best_bound_so_far():
@@ -153,7 +153,7 @@ def test_time_limit_without_any_bound_is_an_error():
     ],
 )
 def test_too_large_is_refused_before_any_factorization(method, blocks, options, monkeypatch):
-    monkeypatch.setattr(Source, "form", property(lambda _: pytest.fail("factorized")))
+    monkeypatch.setattr(Source, "_scaled", property(lambda _: pytest.fail("factorized")))
     model = lmimor.System(-sp.diags_array(np.arange(1.0, 4001)), np.ones(4000), np.ones(4000))
     with pytest.raises(lmimor.ProblemTooLargeError, match=r"GB.*balanced"):
         reduce(model, method=method, blocks=blocks, gramians="dense", **options)

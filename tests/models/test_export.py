@@ -111,7 +111,7 @@ sys.modules["slycot"] = None
 import lmimor.plotting
 assert not {"control", "pymor", "matplotlib"} & set(sys.modules)
 import control
-from lmimor.systems.export import as_system, to_control
+from lmimor.models.export import as_system, to_control
 G = control.tf([[[1], [2]], [[3], [1, 0]]], [[[1, 1], [1, 1]], [[1, 2], [1, 3]]])
 assert as_system(G).order == 3
 assert abs(to_control(G, transfer_function=True)(2j) - G(2j)).max() < 1e-10

@@ -96,7 +96,7 @@ def test_unstable_models_get_a_bound_that_claims_no_stability(norm):
     assert "Stability is not proven" in repr(certificate)
     assert "H∞" not in repr(certificate)
     with pytest.raises(lmimor.CertificateError, match="cannot prove stability"):
-        replace(certificate, claim=Claim(claim.original, claim.reduced)).verify()
+        replace(certificate, proved=Claim(claim.original, claim.reduced)).verify()
 
 
 def test_without_an_lmi_solve_the_released_attributes_are_readable():

@@ -89,8 +89,10 @@ def test_a_failed_measurement_keeps_the_bound(measure, reason):
 
 def test_a_fallback_is_a_note_whatever_the_warning_filter():
     with pytest.warns(lmimor.LmimorWarning):
-        result = lmimor.reduce(feedback_loop(0.15), (4, 2))
-    [row] = study(feedback_loop(0.15), orders=[(4, 2)], measure=lambda model, result: {})
+        result = lmimor.reduce(feedback_loop(0.15), (4, 2), objective="tight")
+    [row] = study(
+        feedback_loop(0.15), orders=[(4, 2)], objective="tight", measure=lambda model, result: {}
+    )
     assert (row["status"], row["notes"]) == ("ok", " ".join(result.notes))
     assert "subsystem" in row["notes"]
 

@@ -43,12 +43,13 @@ class SubsystemAnalysis(Analysis):
     def _truncate(self, orders: Orders) -> Reduction:
         return self.unbounded(self._projected(orders, orders))
 
-    def residualized(self, orders: Orders) -> Reduction:
-        """The weak states are held at their steady state, which keeps the loop's DC gain."""
+    def residualized(self, orders: Orders, frequency: float = 0.0) -> Reduction:
+        """The weak states follow the others at s = `frequency`, or z = 1. There nothing changes."""
         whole = self._projected(orders, self._source.model.blocks)
-        point = 1.0 if whole.model.is_discrete else 0.0
+        point, name = (1.0, "z") if whole.model.is_discrete else (frequency, "s")
         reduced = whole.truncate(tuple(map(min, orders, whole.blocks)), point)
-        return self.unbounded(reduced, notes=("The weak states were held at their steady state.",))
+        note = f"The discarded states are residualized at {name} = {point:.4g}, which changes D."
+        return self.unbounded(reduced, notes=(note,))
 
     def unbounded(self, reduced: Partitioned, **fields: Any) -> Reduction:
         """A result without a bound."""

@@ -19,6 +19,7 @@ from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.orders import Order, Orders
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
+from lmimor.systems.descriptor import has_singular_E
 from lmimor.validation import (
     counted,
     is_count,
@@ -163,9 +164,23 @@ def _checked_prereduction(source: Source, prereduce: Any) -> Orders | int | None
     )
 
 
-EXTENDED = Method(
-    "extended", partial(analyze_with_lmis, "extended", np.inf), True, weighted="cascade"
-)
-GENERALIZED = Method(
-    "generalized", partial(analyze_with_lmis, "generalized", np.inf), True, weighted="cascade"
-)
+def _screen(kind: str, source: Source, order: Orders | int, options: Mapping[str, Any]) -> None:
+    """Refuse LMIs that cannot fit, before the model is factorized to test its stability."""
+    if len(source.model.blocks) > 1 or has_singular_E(source.model.closed_loop()):
+        return  # no such test comes first, or the LMIs will have fewer states
+    prereduce = _checked_prereduction(source, options.get("prereduce"))
+    settings = solver_settings(options.get("solver", "auto"), None, options.get("solver_options"))
+    planner = Planner(source, LmiOptions(kind, settings, prereduce=prereduce))
+    basis = options.get("basis", "auto")
+    by_trace = options.get("objective") == "trace" and prereduce is None
+    if by_trace or not isinstance(basis, str) or basis == "model":
+        planner.require_affordable(source.model.blocks)
+    planner.require_affordable_for(order)
+
+
+def _method(kind: str) -> Method:
+    build = partial(analyze_with_lmis, kind, np.inf)
+    return Method(kind, build, True, weighted="cascade", screen=partial(_screen, kind))
+
+
+EXTENDED, GENERALIZED = _method("extended"), _method("generalized")

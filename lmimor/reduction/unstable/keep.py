@@ -72,8 +72,8 @@ class StablePart(StableSubstitute):
     def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
         notes = [
             f"Kept {counted(self._kept, 'pole')} on or beyond the boundary, and reduced the "
-            f"stable part of {counted(self.substitute.model.order, 'state')} to {result.model.order}."
-            f"{self._hint}"
+            f"stable part of {counted(self.substitute.model.order, 'state')} to "
+            f"{result.model.order}.{self._hint}"
         ]
         if self._split.marginal:
             notes.append(

@@ -78,7 +78,7 @@ def test_every_option_reaches_the_library(cli):
 
 def test_fallback_warns_beside_clean_json(cli):
     lmimor.save("loop.npz", feedback_loop(0.15))
-    code, out, err = cli("loop.npz --order 4,2 --json")
+    code, out, err = cli("loop.npz --order 4,2 --objective tight --json")
     result = strict_json(out)
     assert (code, result["method"], result["bound"]) == (0, "subsystem", None)
     assert err.startswith("Warning: ")

@@ -57,7 +57,9 @@ def test_the_options_reach_the_library(cli, monkeypatch):
 
 def test_a_fallback_keeps_the_model_and_reports_the_missing_certificate(cli):
     lmimor.save("hard.npz", lmimor.examples.feedback_loop(0.15))
-    code, _, err = cli("reduce hard.npz --order 4,2 -o small.npz --certificate c.npz")
+    code, _, err = cli(
+        "reduce hard.npz --order 4,2 --objective tight -o small.npz --certificate c.npz"
+    )
     assert (code, "c.npz was not written" in err, Path("c.npz").exists()) == (4, True, False)
     assert lmimor.load("small.npz").orders == (4, 2)
 

@@ -131,7 +131,7 @@ def test_infeasible_structure_is_an_error(how):
 def test_auto_falls_back_where_infeasible():
     loop = feedback_loop(0.15)
     with pytest.warns(lmimor.LmimorWarning, match="infeasible") as caught:
-        result = reduce(loop, (4, 2))
+        result = reduce(loop, (4, 2), objective="tight")
     assert [warning.filename for warning in caught] == [__file__]
     assert (result.method, result.bound, result.certified) == ("subsystem", None, False)
     assert result.error() == pytest.approx(1.36, abs=0.01)
@@ -146,7 +146,8 @@ def test_subsystem_basis_certifies_where_block_diagonal_gramians_do_not_exist():
 
 def test_subsystem_reports_an_unstable_result():
     G = System([[1, -3], [3, -4]], [1, 1], [1, 1])
-    result = reduce(G, (1, 0), blocks=(1, 1), method="subsystem")
+    with pytest.warns(lmimor.LmimorWarning, match="closed loop is unstable"):
+        result = reduce(G, (1, 0), blocks=(1, 1), method="subsystem")
     assert not result.stable
     assert "unstable" in result.notes[0]
     assert result.error() == np.inf

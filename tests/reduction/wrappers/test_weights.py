@@ -11,7 +11,15 @@ import lmimor
 from lmimor.errors import InputError, LmimorWarning, UnstableError
 from tests.methods.cases import weak_loop
 from tests.slicot_examples import read_example
-from tests.support import diagonal, matrices, random_system, seeds, stable, transfer
+from tests.support import (
+    diagonal,
+    independent_peak,
+    matrices,
+    random_system,
+    seeds,
+    stable,
+    transfer,
+)
 
 TIMES = st.sampled_from([0, 0.1])
 
@@ -21,7 +29,7 @@ def ss(model):
 
 
 def weighted_error(G, result, Wi, Wo):
-    return control.linfnorm(ss(Wo) * (ss(G) - ss(result.model)) * ss(Wi), tol=1e-10)[0]
+    return independent_peak(ss(Wo) * (ss(G) - ss(result.model)) * ss(Wi))
 
 
 def weighted_case(seed, dt, order=4):
@@ -128,7 +136,7 @@ def test_tol_with_one_weight():
     W = lmimor.System(-2, 2, 1)
     result = lmimor.reduce(G, tol=0.05, input_weight=control.tf(2, [1, 2]))
     assert result.order < 3
-    assert (result.method, result.model.input_names) == ("extended", ("u",))
+    assert result.model.input_names == ("u",)
     assert weighted_error(G, result, W, lmimor.System([], [], [], 1)) <= result.bound <= 0.05
     for method in ("auto", "balanced"):
         whole = lmimor.reduce(G, 4, method=method, output_weight=W)
