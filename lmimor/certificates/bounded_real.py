@@ -9,11 +9,12 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.enclosure import Enclosure, error_enclosure
+from lmimor.certificates.enclosure import error_enclosure
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.certificates.proof import Gramians, Proof
 from lmimor.errors import CertificateError
+from lmimor.models.enclosure import Enclosure
 from lmimor.models.interconnection import Model
 from lmimor.models.partition import Partitioned
 

@@ -1,103 +1,20 @@
 """The error system of two stored models, with every rounding error of its formation enclosed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lmimor.arrays import Array, Matrix, block_diagonal, dense
-from lmimor.certificates.balls import Ball
 from lmimor.certificates.claim import Claim
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError
+from lmimor.models.enclosure import Enclosure
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.resources import blas_threads, fits_in_memory, require_memory
-from lmimor.systems.realization import factor_regular
 from lmimor.systems.system import System, common_sample_time
 
 # The time grows with the cube of the states: this many take over ten minutes on one core.
 MOST_STATES = 3000
 _BYTES_PER_ENTRY = 1200.0
 NORMS = ("hinf", "weighted", "hinf-alpha", "linf")
-
-
-@dataclass(frozen=True)
-class Enclosure:
-    """All models E x' = A x + B u, y = C x + D u whose matrices lie in these balls."""
-
-    E: Ball
-    A: Ball
-    B: Ball
-    C: Ball
-    D: Ball
-    discrete: bool
-
-    @classmethod
-    def of(cls, model: Model, discrete: bool | None = None) -> "Enclosure":
-        """The model or its closed loop, without its algebraic equations.
-
-        `discrete` is for a static gain, which has no time domain of its own.
-        """
-        discrete = model.is_discrete if discrete is None else discrete
-        if isinstance(model, Interconnection):
-            return _closed(model, _stacked([cls.of(part, discrete) for part in model.subsystems]))
-        E = _exact(np.eye(model.order) if model.E is None else model.E)
-        A, B, C, D = map(_exact, (model.A, model.B, model.C, model.D))
-        system = cls(E, A, B, C, D, discrete)
-        return system if model.E is None else _without_algebraic_equations(system)
-
-    @property
-    def order(self) -> int:
-        return self.A.shape[0]
-
-    @property
-    def signals(self) -> int:
-        """The number of inputs and outputs together."""
-        return sum(self.D.shape)
-
-    def __sub__(self, other: "Enclosure") -> "Enclosure":
-        return replace(
-            _stacked([self, other]),
-            B=Ball.block([[self.B], [other.B]]),
-            C=Ball.block([[self.C, -other.C]]),
-            D=self.D - other.D,
-        )
-
-    def then(self, other: "Enclosure") -> "Enclosure":
-        """The series connection in which this model drives `other`."""
-        return Enclosure(
-            _diagonal([self.E, other.E]),
-            Ball.block(
-                [[self.A, Ball.zeros(self.order, other.order)], [other.B @ self.C, other.A]]
-            ),
-            Ball.block([[self.B], [other.B @ self.D]]),
-            Ball.block([[other.D @ self.C, other.C]]),
-            other.D @ self.D,
-            self.discrete,
-        )
-
-    def shifted(self, alpha: float) -> "Enclosure":
-        """G(s + α), or G(αz) in discrete time."""
-        multiple = Ball.of(alpha * np.eye(self.order)) @ self.E
-        return replace(self, E=multiple) if self.discrete else replace(self, A=self.A - multiple)
-
-    def scaled(self, rows: Array, columns: Array) -> "Enclosure":
-        """The equations times 2^rows, in the states x / 2^columns."""
-        both = rows[:, None] + columns
-        E, A = self.E.scaled(both), self.A.scaled(both)
-        return replace(self, E=E, A=A, B=self.B.scaled(rows[:, None]), C=self.C.scaled(columns))
-
-    def transformed(self, T: Array, V: Array) -> "Enclosure":
-        """T E V, T A V, T B and C V."""
-        # The units of the states move out of T and V, or they would cost the products digits.
-        rows = np.frexp(np.abs(T).max(axis=0, initial=0.0))[1]
-        columns = np.frexp(np.abs(V).max(axis=1, initial=0.0))[1]
-        even, n = self.scaled(rows, columns), self.order
-        left, right = Ball.of(T).scaled(-rows), Ball.of(V).scaled(-columns[:, None])
-        identity = self.E.equals(np.eye(n))
-        EV = Ball.of(V).scaled(rows[:, None]) if identity else even.E @ right
-        AC = Ball.block([[even.A], [even.C]]) @ right
-        AB = left @ Ball.block([[AC[:n], even.B]])
-        return replace(self, E=left @ EV, A=AB[:, :n], B=AB[:, n:], C=AC[n:])
 
 
 def error_enclosure(claim: Claim) -> Enclosure:
@@ -166,67 +83,3 @@ def _signals(model: Model) -> int:
     """The external inputs and outputs, or the subsystems' if those are more."""
     inner = sum(part.n_inputs + part.n_outputs for part in _parts(model))
     return max(inner, model.n_inputs + model.n_outputs)
-
-
-def _exact(matrix: Matrix) -> Ball:
-    return Ball.of(dense(matrix))
-
-
-def _diagonal(blocks: Sequence[Ball]) -> Ball:
-    parts = zip(*((ball.high, ball.low, ball.radius) for ball in blocks), strict=True)
-    return Ball(*map(block_diagonal, parts))
-
-
-def _stacked(parts: Sequence[Enclosure]) -> Enclosure:
-    """The models side by side, each with its own inputs and outputs."""
-    E, A, B, C, D = (_diagonal([getattr(part, name) for part in parts]) for name in "EABCD")
-    return Enclosure(E, A, B, C, D, parts[0].discrete)
-
-
-def _closed(loop: Interconnection, parts: Enclosure) -> Enclosure:
-    """With u = K y + H w, the outputs solve (I - D K) y = C x + D H w."""
-    K, H, F = map(_exact, (loop.coupling, loop.inputs, loop.outputs))
-    direct = Ball.block([[parts.C, parts.D @ H]])
-    if any(part.D.any() or part.E is not None for part in loop.subsystems):
-        y = (Ball.of(np.eye(K.shape[1])) - parts.D @ K).solve(direct)
-    else:
-        y = direct
-    if y is None:
-        raise CertificateError(
-            "An algebraic loop is ill-posed, or too nearly so to prove otherwise: I - D K is "
-            "singular. Change the coupling or the feedthrough D on that loop."
-        )
-    n = parts.order
-    drive, z = parts.B @ (K @ y + Ball.block([[Ball.zeros(K.shape[0], n), H]])), F @ y
-    return replace(parts, A=parts.A + drive[:, :n], B=drive[:, n:], C=z[:, :n], D=z[:, n:])
-
-
-def _without_algebraic_equations(system: Enclosure) -> Enclosure:
-    """Solve the equations of the zero rows of E for the states of its zero columns."""
-    rows, columns = system.E.high.any(axis=1), system.E.high.any(axis=0)
-    E, A, B, C = system.E[rows][:, columns], system.A, system.B, system.C
-    if rows.sum() != columns.sum() or not _is_invertible(E):
-        raise CertificateError(
-            "E is singular, or too nearly so to prove otherwise, and not just by zero rows and "
-            "as many zero columns. Write the model in that semi-explicit form, or eliminate its "
-            "algebraic equations."
-        )
-    if rows.all():
-        return system
-    solved = A[~rows][:, ~columns].solve(Ball.block([[A[~rows][:, columns], B[~rows]]]))
-    if solved is None:
-        raise CertificateError(
-            "E is singular, and the algebraic equations do not determine the algebraic states: "
-            "the model's index is above 1. Eliminate those equations first."
-        )
-    kept = Ball.block([[A[rows][:, columns], B[rows]], [C[:, columns], system.D]])
-    kept -= Ball.block([[A[rows][:, ~columns]], [C[:, ~columns]]]) @ solved
-    n = E.shape[0]
-    return Enclosure(E, kept[:n, :n], kept[:n, n:], kept[n:, :n], kept[n:, n:], system.discrete)
-
-
-def _is_invertible(E: Ball) -> bool:
-    """Only to refuse early and with the reason: no proof rests on this."""
-    if not E.high.size or factor_regular(E.high) is not None:
-        return True
-    return E.solve(Ball.zeros(E.shape[0], 0)) is not None

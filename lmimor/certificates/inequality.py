@@ -28,9 +28,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.certificates.balls import Ball
-from lmimor.certificates.enclosure import Enclosure, require_fit
+from lmimor.certificates.enclosure import require_fit
+from lmimor.equations.balls import Ball
 from lmimor.errors import CertificateError
+from lmimor.models.enclosure import Enclosure
 from lmimor.resources import blas_threads
 
 

@@ -14,12 +14,13 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_entry, scaled, symmetric_part
-from lmimor.certificates.enclosure import Enclosure, fits, require_fit
+from lmimor.certificates.enclosure import fits, require_fit
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.errors import CertificateError
+from lmimor.measures.conditioning import Coordinates, Midpoint, balancing, straightening
+from lmimor.measures.peak_search import rough_peak, searched_peak
+from lmimor.models.enclosure import Enclosure
 from lmimor.progress import report, stage
-from lmimor.reduction.conditioning import Coordinates, Midpoint, balancing, straightening
-from lmimor.reduction.peak_search import rough_peak, searched_peak
 from lmimor.resources import blas_threads
 
 __all__ = ["Proof", "fits", "prove_gain"]

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 import lmimor
 from lmimor.arrays import block_diagonal
-from lmimor.certificates.balls import Ball
-from lmimor.certificates.enclosure import MOST_STATES, Enclosure, fits
+from lmimor.certificates.enclosure import MOST_STATES, fits
+from lmimor.equations.balls import Ball
 from lmimor.measures.weights import Weights
+from lmimor.models.enclosure import Enclosure
 from tests.certificates.exact import contains, enclosed, fractions, ladder, solved, static
 from tests.support import diagonal, random_system, seeds
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lmimor
-from lmimor.certificates.balls import Ball
-from lmimor.certificates.enclosure import Enclosure
 from lmimor.certificates.inequality import Storage, check_gain
+from lmimor.equations.balls import Ball
+from lmimor.models.enclosure import Enclosure
 from lmimor.reduction.storage import prove_gain
 from tests.certificates.exact import fractions, is_positive_definite, static
 from tests.support import diagonal, random_system, seeds

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_entry, scaled
-from lmimor.certificates.balls import equilibrating_exponents
-from lmimor.certificates.enclosure import Enclosure
+from lmimor.equations.balls import equilibrating_exponents
 from lmimor.equations.hammarling import hammarling_factor
 from lmimor.equations.schur import SchurForm, loops
+from lmimor.models.enclosure import Enclosure
 from lmimor.systems.realization import rescale, state_scales
 from lmimor.systems.system import System
 

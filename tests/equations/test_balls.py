@@ -6,7 +6,7 @@ import scipy.linalg as la
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lmimor.certificates.balls import Ball
+from lmimor.equations.balls import Ball
 from tests.certificates.exact import contains, fractions, is_positive_definite, middle, solved
 from tests.support import seeds
 

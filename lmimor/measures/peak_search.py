@@ -6,7 +6,7 @@ It is cheaper than the level-set method and may miss a peak. The proof then fail
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.reduction.conditioning import Midpoint
+from lmimor.measures.conditioning import Midpoint
 
 _BATCH_ENTRIES = 2**21
 _BLOCK = 48
