@@ -8,6 +8,7 @@ import numpy as np
 from lmimor.arrays import Array, Matrix, block_diagonal, dense
 from lmimor.equations.balls import Ball
 from lmimor.errors import CertificateError
+from lmimor.models.elimination import eliminated
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.systems.realization import factor_regular
 
@@ -35,7 +36,9 @@ class Enclosure:
         E = _exact(np.eye(model.order) if model.E is None else model.E)
         A, B, C, D = map(_exact, (model.A, model.B, model.C, model.D))
         system = cls(E, A, B, C, D, discrete)
-        return system if model.E is None else _without_algebraic_equations(system)
+        if model.E is None:
+            return system
+        return _semi_explicit(system) or cls(*eliminated(model), discrete)
 
     @property
     def order(self) -> int:
@@ -125,24 +128,20 @@ def _closed(loop: Interconnection, parts: Enclosure) -> Enclosure:
     return replace(parts, A=parts.A + drive[:, :n], B=drive[:, n:], C=z[:, :n], D=z[:, n:])
 
 
-def _without_algebraic_equations(system: Enclosure) -> Enclosure:
-    """Solve the equations of the zero rows of E for the states of its zero columns."""
+def _semi_explicit(system: Enclosure) -> Enclosure | None:
+    """Solve the equations of the zero rows of E for the states of its zero columns.
+
+    None unless that is seen to leave an invertible E.
+    """
     rows, columns = system.E.high.any(axis=1), system.E.high.any(axis=0)
     E, A, B, C = system.E[rows][:, columns], system.A, system.B, system.C
     if rows.sum() != columns.sum() or not _is_invertible(E):
-        raise CertificateError(
-            "E is singular, or too nearly so to prove otherwise, and not just by zero rows and "
-            "as many zero columns. Write the model in that semi-explicit form, or eliminate its "
-            "algebraic equations."
-        )
+        return None
     if rows.all():
         return system
     solved = A[~rows][:, ~columns].solve(Ball.block([[A[~rows][:, columns], B[~rows]]]))
     if solved is None:
-        raise CertificateError(
-            "E is singular, and the algebraic equations do not determine the algebraic states: "
-            "the model's index is above 1. Eliminate those equations first."
-        )
+        return None
     kept = Ball.block([[A[rows][:, columns], B[rows]], [C[:, columns], system.D]])
     kept -= Ball.block([[A[rows][:, ~columns]], [C[:, ~columns]]]) @ solved
     n = E.shape[0]
@@ -150,7 +149,7 @@ def _without_algebraic_equations(system: Enclosure) -> Enclosure:
 
 
 def _is_invertible(E: Ball) -> bool:
-    """Only to refuse early and with the reason: no proof rests on this."""
+    """Only to choose the way of elimination: no proof rests on this."""
     if not E.high.size or factor_regular(E.high) is not None:
         return True
     return E.solve(Ball.zeros(E.shape[0], 0)) is not None

@@ -70,7 +70,8 @@ class Conclusion:
         if result.model is claim.original.model:
             return self._with_trivial_proof(result, claim)
         reason = f"It does not cover the norm {result.norm!r}."
-        if result.norm in NORMS and (self.certify or not result.sampled):
+        provable = not result.sampled and all(step.is_provable for step in steps)
+        if result.norm in NORMS and (self.certify or provable):
             try:
                 return _with_proof(result, prove(claim)[0])
             except _NO_PROOF as failure:

@@ -22,6 +22,8 @@ class Substitution(ABC):
     name: str
     # How far the substitute is known to lie from the model, before any reduction.
     distance = 0.0
+    # False if the model as it is stored is not the one that is meant, so no proof is sought.
+    is_provable = True
     # What to say before a method's complaint about the substitute, which users have not seen.
     caveat = ""
 

@@ -13,7 +13,7 @@ from lmimor.equations.doubled import Doubled, refined_solver, require_doubled_me
 from lmimor.errors import InputError, SolverError
 from lmimor.resources import blas_threads
 from lmimor.systems.operators import ANY_PENCIL, is_invertible, is_large, operator_model
-from lmimor.systems.realization import factor_regular
+from lmimor.systems.realization import factor_regular, standard_form
 from lmimor.systems.system import System
 from lmimor.validation import counted
 
@@ -21,6 +21,8 @@ from lmimor.validation import counted
 _NOISE = 1e-12
 # The relative change of the transfer function at which the split has failed.
 _MISMATCH = 1e-8
+# Small enough for a product of two residues to fit in 64 bits.
+_PRIME = 2_147_483_629
 
 
 class _Staircase(NamedTuple):
@@ -36,11 +38,12 @@ class _Staircase(NamedTuple):
 
 
 def proper_form(system: System) -> System:
-    """The model itself if E is None or invertible, and otherwise an equivalent one with no E.
+    """The model itself if E is None or safe to invert, and otherwise an equivalent one with no E.
 
     A semi-explicit model of index 1 keeps its differential states. Any other has its infinite
     eigenvalues split off by orthogonal transformations, in units chosen from the data alone.
-    Either way it is formed in doubled precision, and rounded once.
+    Either way it is formed in doubled precision. An E that is nearly singular, but by more than
+    the rounding of its entries, keeps all its states, in coordinates that set the fast ones apart.
 
     Raises:
         InputError: The transfer function grows with s, or the pencil is singular.
@@ -50,17 +53,32 @@ def proper_form(system: System) -> System:
         return system
     require_doubled_memory(system.order)
     with blas_threads(system.order):
+        system = _with_small_masses_apart(system, dense(system.E))
+        if system.E is None or not has_singular_E(system):
+            return standard_form(system)
         A, E = dense(system.A), dense(system.E)
         return (_eliminate if _is_semi_explicit(system) else _split)(system, A, E)
 
 
 def has_singular_E(system: System) -> bool:
-    """Whether the model has algebraic equations, to rounding."""
+    """Whether E is singular, or so nearly that only `proper_form` can remove it."""
     if system.E is None or not system.order:
         return False
     if is_large(system):
         return not is_invertible(system.E)
     return factor_regular(dense(system.E)) is None
+
+
+def is_singular_only_to_rounding(system: System) -> bool:
+    """Whether `proper_form` takes equations for algebraic that, as they are stored, are not."""
+    if system.E is None or not has_singular_E(system):
+        return False
+    E = dense(system.E)
+    if _with_small_masses_apart(system, E) is not system:
+        return False
+    core = E[E.any(axis=1)][:, E.any(axis=0)]
+    rank = len(E) - len(_left_null_space(E).T)
+    return rank < min(core.shape) and rank < _least_rank(core)
 
 
 def natural_units(A: Array, E: Array, B: Array, C: Array) -> tuple[Array, Array, float]:
@@ -90,6 +108,53 @@ def natural_units(A: Array, E: Array, B: Array, C: Array) -> tuple[Array, Array,
             scales /= np.sqrt(np.where(largest > 0, largest, 1))
     rows, columns, rate = (2.0 ** np.round(np.log2(x)) for x in (rows, columns, rate))
     return rows[:order], columns[:order], float(rate)
+
+
+def _least_rank(matrix: Array) -> int:
+    """The rank modulo a prime: never above the exact rank, and almost never below it."""
+    fractions, exponents = np.frexp(matrix)
+    powers = np.array([pow(2, k, _PRIME) for k in range(np.ptp(exponents) + 1)])
+    rest = np.ldexp(fractions, 53).astype(np.int64) % _PRIME
+    rest, rank = rest * powers[exponents - exponents.min()] % _PRIME, 0
+    while rest.size:
+        row, rest = rest[0], rest[1:]
+        if row.any():
+            pivot, rank = row.argmax(), rank + 1
+            touched = np.flatnonzero(rest[:, pivot])
+            part = rest[touched]
+            rest[touched] = (part * row[pivot] - np.outer(part[:, pivot], row)) % _PRIME
+    return rank
+
+
+def _with_small_masses_apart(system: System, E: Array) -> System:
+    """The model with a nearly diagonal E, if its own is nearly singular but not to rounding.
+
+    That is, apart from zero rows and columns. E⁻¹A in the given states would spread the fast poles
+    over all entries, whose rounding then hides the slow ones. Any other model is returned itself.
+    """
+    used = np.ix_(E.any(axis=1), E.any(axis=0))
+    core = E[used]
+    if not core.size or len(core) != len(core.T) or factor_regular(core) is not None:
+        return system
+    rows, columns, _ = natural_units(core, 0 * core, core[:, :0], core[:0])
+    even = scaled(rows, core, columns)
+    U, _, Vt = la.svd(even)
+    diagonal = (Doubled.of(U.T) @ Doubled.of(even) @ Doubled.of(Vt.T)).high
+    if factor_regular(diagonal) is None:
+        return system
+    # No relative change of the entries below 1 / ρ(|E⁻¹| |E|) makes E singular, in any units.
+    growth = np.abs(Vt.T @ np.linalg.solve(diagonal, U.T)) @ np.abs(even)
+    if not np.isfinite(growth).all() or 2 * EPS * np.abs(la.eigvals(growth)).max() >= 1:
+        return system
+    (equations, states), masses = (index.ravel() for index in used), np.zeros_like(E)
+    whole = np.block([[dense(system.A), system.B], [system.C, system.D]])
+    left, right = np.eye(len(whole)), np.eye(len(whole.T))
+    left[np.ix_(equations, equations)], right[np.ix_(states, states)] = U.T, Vt.T
+    whole[equations] *= rows[:, None]
+    whole[:, states] *= columns
+    whole, n = (Doubled.of(left) @ Doubled.of(whole) @ Doubled.of(right)).high, len(E)
+    masses[used] = diagonal
+    return system.replace(A=whole[:n, :n], B=whole[:n, n:], C=whole[n:, :n], E=masses)
 
 
 def _is_semi_explicit(system: System) -> bool:
@@ -245,19 +310,23 @@ def _require_match(A: Array, E: Array, B: Array, C: Array, finite: System) -> No
     moduli = np.abs(la.eigvals(finite.A))
     moduli = np.append(moduli[moduli > 1e-12 * moduli.max(initial=0.0)], 1.0)
     across, above = np.geomspace(moduli.min(), moduli.max(), 5), np.logspace(2, 18, 9)
+    floor = 0.0
     for s in np.append(across, moduli.max() * above) * np.exp(1.1j):  # poles gather on the axes
         pencil = s * E - A
         try:
             right, left = np.linalg.solve(pencil, B), np.linalg.solve(pencil.T, C.T).T
         except np.linalg.LinAlgError:
             continue  # far above its poles, a pencil of high index is singular to rounding
-        value = finite.C @ np.linalg.solve(s * np.eye(finite.order) - finite.A, finite.B)
+        states = np.linalg.solve(s * np.eye(finite.order) - finite.A, finite.B)
+        value = finite.C @ states
+        # Where G rolls off, the rounding of the new B, C and D outlasts it.
+        floor = max(floor, 100 * EPS * largest_entry(C) * largest_entry(states))
         gap = largest_entry(C @ right - value - finite.D)
         residual = np.abs(B - pencil @ right) + EPS * np.abs(pencil) @ np.abs(right)
         doubt = 100 * largest_entry(np.abs(left) @ residual + EPS * np.abs(C) @ np.abs(right))
         if doubt > 1e-2 * largest_entry(C @ right):
             continue  # the data do not determine G here
-        allowed = _MISMATCH * (largest_entry(value) + largest_entry(finite.D)) + doubt
+        allowed = _MISMATCH * (largest_entry(value) + largest_entry(finite.D)) + doubt + floor
         if gap > allowed and _is_regular_to_rounding(pencil):
             raise SolverError(
                 "E is singular, and rounding does not let the algebraic part be split off: the "

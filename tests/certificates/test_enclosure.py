@@ -124,17 +124,9 @@ def test_a_nearly_singular_e_keeps_its_states():
     assert Enclosure.of(G).order == 3
 
 
-@pytest.mark.parametrize(
-    ("E", "A", "message"),
-    [
-        ([[1, 1], [1, 1]], -np.eye(2), "semi-explicit"),
-        ([[1, 1], [0, 0]], -np.eye(2), "semi-explicit"),
-        ([[0, 1], [0, 0]], np.eye(2), "index is above 1"),
-    ],
-)
-def test_any_other_singular_e_is_refused(E, A, message):
-    with pytest.raises(lmimor.CertificateError, match=message):
-        enclosed(lmimor.System(A, [1, 1], [1, 1], E=E), diagonal(-1.0))
+@pytest.mark.parametrize("E", [[[1, 1], [1, 1]], [[1, 1], [0, 0]]])
+def test_any_other_singular_e_is_eliminated_exactly(E):
+    assert Enclosure.of(lmimor.System(-np.eye(2), [1, 1], [1, 1], E=E)).order == 1
 
 
 def test_an_ill_posed_loop_is_refused():
