@@ -25,6 +25,7 @@ from lmimor.methods.method import Method
 from lmimor.methods.starts import ClassicalStarts
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.conclusion import QUICK_PROOF_ORDER
 from lmimor.reduction.measured import MeasuredAnalysis
 from lmimor.reduction.orders import Orders, Request
 from lmimor.reduction.result import Caution, LmiSolve, Reduction
@@ -35,8 +36,6 @@ from lmimor.resources import blas_threads
 MOST_WORK = 1.4e11
 # The same for the quick pass, about 35 states, and the effort at which it runs.
 _QUICK_WORK, _QUICK_EFFORT = 7e8, 0.25
-# Above this order the bounded-real proof takes minutes, and runs only if it is asked for.
-_MOST_STATES = 2000
 # The LMIs' model wins unless another is better by more than this share.
 _TIE = 0.01
 # A call that names one of these is after the result of the LMIs.
@@ -124,7 +123,7 @@ def _analysis(source: Source, **options: Any) -> Analysis:
     if any(options.get(name) is not None for name in _LMI_OPTIONS):
         return LmisFirst(source, options, _classical)
     signals = model.model.n_inputs + model.model.n_outputs
-    provable = model.order <= _MOST_STATES and fits(model.order, signals)
+    provable = model.order <= QUICK_PROOF_ORDER and fits(model.order, signals)
     if provable and not _is_large_network(source, options):
         return BestStart(source, **options)
     note = (

@@ -138,7 +138,7 @@ class Method:
         if model.structured:
             source.if_unstable = treatment.advice
         if self.screen is not None and not source.is_low_rank:
-            self.screen(source, request and (request.orders or request.total) or 0, options)
+            self.screen(source, (request and (request.orders or request.total)) or 0, options)
         with blas_threads():
             if self.absolute:
                 route = stable_route(source, treatment, weights, _option_on_states(options))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.enclosure import NORMS
@@ -14,9 +15,12 @@ from lmimor.reduction.certify import prove
 from lmimor.reduction.result import BoundPart, Caution, Reduction
 from lmimor.reduction.source import Source
 from lmimor.reduction.substitution import Substitution
+from lmimor.reduction.vouching import vouched_excess
 
 # Up to this order, the model's own norm and poles are cheap enough to find for a remark.
 _CHEAP_ORDER = 500
+# Up to these orders the bounded-real proof takes a fraction of a second, and a few minutes.
+_CHEAP_PROOF, QUICK_PROOF_ORDER = 100, 2000
 _NO_PROOF = (CertificateError, ProblemTooLargeError)
 
 
@@ -25,7 +29,8 @@ class Conclusion:
     """What follows the way back to the user's model.
 
     Attributes:
-        certify: The user's wish for the bounded-real proof, or None to leave it to the method.
+        certify: The user's wish for the bounded-real proof. None leaves it to the method, and
+            False skips every check.
         notes: What was decided on the way to the method.
     """
 
@@ -49,6 +54,8 @@ class Conclusion:
         wanted = inner._unproven if self.certify is None else self.certify
         if wanted and (result.model is not given.model or result.certificate is None):
             result = self._tightened(result, claim, inner, steps)
+        if result.certified and not isinstance(result.certificate, BoundedRealCertificate):
+            result = self._confirmed(result, claim, inner, steps)
         if result.certificate is not None and result.certificate.substitute is not None:
             result = result.noting(f"The certificate is about {result.certificate.substitute}.")
         return replace(result, _unproven=False)
@@ -86,8 +93,40 @@ class Conclusion:
                 about = certificate.for_substitute(claim, ", ".join(step.name for step in steps))
                 result = _with_proof(result, about)
                 if not self.certify:
-                    return result
+                    return result if result.sampled else _as_estimate(result, reason)
         return result.noting(Caution(f"The bounded-real proof is missing. {reason}"))
+
+    def _confirmed(
+        self, result: Reduction, claim: Claim, inner: Reduction, steps: Sequence[Substitution]
+    ) -> Reduction:
+        """A method's own bound: confirmed on the delivered model, raised, or made an estimate."""
+        if result.model is claim.original.model or _is_proven_network(inner):
+            return result
+        if self.certify is False:
+            return _as_estimate(result, "Nothing was checked, since certify=False.")
+        assert result.bound is not None
+        if claim.original.order > _CHEAP_PROOF:
+            benign = inner.norm == "hinf" and all(step.is_benign for step in steps)
+            end = steps[-1].substitute if steps else self.source
+            if benign and (excess := vouched_excess(end, inner)) is not None:
+                return result if inner.certificate is not None else _raised(result, excess)
+            if claim.original.order > QUICK_PROOF_ORDER:
+                return _as_estimate(result, "A proof for this many states would take minutes.")
+        try:
+            certificate, peak = prove(claim, at_most=result.bound)
+        except _NO_PROOF as failure:
+            return _as_estimate(result, str(failure))
+        excess = certificate.bound - result.bound
+        if peak > 1.01 * result.bound > 0:
+            result = result.noting(
+                f"Rounding makes the error larger than the {result.bound:.3g} of exact "
+                "arithmetic. The bound allows for that."
+            )
+        if excess > 0:
+            result = _raised(result, excess, certificate.bound)
+        if result.certificate is None or (excess <= 0 and _verifies(result.certificate)):
+            return result
+        return replace(result, certificate=replace(certificate, lmi=_gramian(result.certificate)))
 
     def _with_trivial_proof(self, result: Reduction, claim: Claim) -> Reduction:
         """The model itself has no error, and its certificate only says that it is stable."""
@@ -121,7 +160,7 @@ class Conclusion:
 
 def _with_proof(result: Reduction, certificate: BoundedRealCertificate) -> Reduction:
     """The proof covers the whole error, which `parts` lists as truncation."""
-    lmi = result.certificate if isinstance(result.certificate, GramianCertificate) else None
+    lmi = _gramian(result.certificate)
     if result._lmi is not None and result._lmi.result is not None:
         lmi = result._lmi()
     parts = dict(result.parts)
@@ -135,3 +174,36 @@ def _with_proof(result: Reduction, certificate: BoundedRealCertificate) -> Reduc
         certified=whole,
         certificate=replace(certificate, lmi=lmi, deferred=result._lmi),
     )
+
+
+def _raised(result: Reduction, excess: float, at_least: float = 0.0) -> Reduction:
+    parts = dict(result.parts)
+    parts["rounding"] = parts.get("rounding", 0.0) + excess
+    bound = max(at_least, (result.bound or 0.0) + excess)
+    return replace(result, bound=bound, parts=tuple(map(BoundPart, parts, parts.values())))
+
+
+def _as_estimate(result: Reduction, reason: str) -> Reduction:
+    return replace(result.noting(f"The bound is an estimate. {reason}"), certified=False)
+
+
+def _gramian(certificate: Certificate | None) -> GramianCertificate | None:
+    return certificate if isinstance(certificate, GramianCertificate) else None
+
+
+def _is_proven_network(result: Reduction) -> bool:
+    """Whether checked sparse Gramians of the whole model prove the bound, and it is large."""
+    certificate = _gramian(result.certificate)
+    return (
+        certificate is not None
+        and certificate.bases is not None
+        and certificate.original.order > _CHEAP_PROOF
+    )
+
+
+def _verifies(certificate: Certificate) -> bool:
+    try:
+        certificate.verify()
+    except CertificateError:
+        return False
+    return True

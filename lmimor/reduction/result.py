@@ -43,6 +43,10 @@ class BoundPart(NamedTuple):
     value: float
 
 
+# A theorem knows no rounding. This part grows if the check of its bound asks for more.
+NO_ROUNDING = BoundPart("rounding", 0.0)
+
+
 class Round(NamedTuple):
     """A step of the search for a tight bound, with its truncation bound, or None if it failed."""
 
@@ -103,6 +107,8 @@ class Reduction:
     _lmi: "LmiSolve | None" = None
     # Whether the bound is a measurement that still awaits the bounded-real proof.
     _unproven: bool = False
+    # If accurate Gramians are all that the bound rests on: the gap between their values at the cut.
+    _gap: float = 0.0
 
     @cached_property
     def error_system(self) -> System | None:

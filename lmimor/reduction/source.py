@@ -76,7 +76,7 @@ class Source:
         return locked if self.model.structured else locked[0]
 
     @cached_property
-    def _scaled(self) -> TriangularModel:
+    def scaled(self) -> TriangularModel:
         """The closed loop in scaled states, which both routes to the Gramians start from."""
         with blas_threads(self.model.order):
             return TriangularModel(self.model.closed_loop())
@@ -85,16 +85,16 @@ class Source:
     def is_stable(self) -> bool:
         """An iteration for the Gramians that converges clearly saves the Schur form."""
         with suppress(UnstableError):
-            if self._iterated is not None:
+            if self.iterated is not None:
                 return True
         with stage("poles"):
-            return self._scaled.is_stable
+            return self.scaled.is_stable
 
     @cached_property
     def form(self) -> TriangularModel:
         """The Schur form of the closed loop, which must be stable."""
         with stage("poles"):
-            form = self._scaled
+            form = self.scaled
             _ = form.schur
         what = "The model"
         remedy = 'Reduce it with method="balanced", which by default keeps such poles.'
@@ -107,11 +107,12 @@ class Source:
         return form
 
     @cached_property
-    def _iterated(self) -> IteratedFactors | None:
+    def iterated(self) -> IteratedFactors | None:
+        """The Gramians from the sign or Smith iteration, where that is the quicker route."""
         # Once the Schur form is paid for, Hammarling's method is the faster.
         if self.gramians != "sign" and "form" in vars(self):
             return None
-        G, route = self._scaled.system, self.gramians if self.gramians in ROUTES else "auto"
+        G, route = self.scaled.system, self.gramians if self.gramians in ROUTES else "auto"
         with stage("Gramians"), blas_threads(G.order):
             return try_iteration(G.A, G.B, G.C, G.is_discrete, route, lambda: self.form)
 
@@ -119,8 +120,8 @@ class Source:
     def factors(self) -> GramianFactors:
         """The factors of the ordinary Gramians of the closed loop, which must be stable."""
         self.require_dense()
-        if self._iterated is not None:
-            return GramianFactors.iterated(self._iterated, self._scaled.scales)
+        if self.iterated is not None:
+            return GramianFactors.iterated(self.iterated, self.scaled.scales)
         form = self.form
         with stage("Gramians"), blas_threads(self.model.order):
             return GramianFactors.of(form)

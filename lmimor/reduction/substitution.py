@@ -24,6 +24,8 @@ class Substitution(ABC):
     distance = 0.0
     # False if the model as it is stored is not the one that is meant, so no proof is sought.
     is_provable = True
+    # Whether the step is so benign that a check of the substitute's bound is one of the model's.
+    is_benign = False
     # What to say before a method's complaint about the substitute, which users have not seen.
     caveat = ""
 

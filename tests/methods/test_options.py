@@ -153,7 +153,7 @@ def test_time_limit_without_any_bound_is_an_error():
     ],
 )
 def test_too_large_is_refused_before_any_factorization(method, blocks, options, monkeypatch):
-    monkeypatch.setattr(Source, "_scaled", property(lambda _: pytest.fail("factorized")))
+    monkeypatch.setattr(Source, "scaled", property(lambda _: pytest.fail("factorized")))
     model = lmimor.System(-sp.diags_array(np.arange(1.0, 4001)), np.ones(4000), np.ones(4000))
     with pytest.raises(lmimor.ProblemTooLargeError, match=r"GB.*balanced"):
         reduce(model, method=method, blocks=blocks, gramians="dense", **options)

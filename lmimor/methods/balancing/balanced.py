@@ -5,22 +5,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from lmimor.measures.distance import distance_bound, rounding_allowance
-from lmimor.measures.norms import is_stable
 from lmimor.methods.balancing.enns import EnnsAnalysis
 from lmimor.methods.method import CommonOptions, Method
-from lmimor.methods.truncation import CLUSTER, TruncationAnalysis, Variant
+from lmimor.methods.truncation import TruncationAnalysis, Variant
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import BadCutError
 from lmimor.reduction.orders import Order
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.balancing import twice_the_tail
 from lmimor.systems.minimal import resolved_order
 from lmimor.systems.realization import Basis
-
-# A tail of more distinct values than this leaves room in the bound for their rounding errors.
-_DOMINANT = 8
 
 
 def balanced(
@@ -76,46 +71,14 @@ class BalancedAnalysis(TruncationAnalysis):
         super().__init__(source, "balanced", source.hankel, variant)
 
     def _conclude(self, reduced: Partitioned) -> Reduction:
-        if self._variant != "square-root":
-            return self._result(reduced, self._checked(reduced, [self._tail(reduced.order)]))
-        rounding = BoundPart("rounding", self._allowance(reduced.order))
-        return self._result(reduced, [self._tail(reduced.order), rounding])
+        order, values = reduced.order, self._balancing.values
+        # The other variants and methods add rounding errors of their own.
+        plain = self.method == "balanced" and self._variant == "square-root"
+        gap = float(values[order - 1] - values[order]) if order else np.inf
+        return self._result(reduced, [self._tail(order), NO_ROUNDING], _gap=gap if plain else 0.0)
 
     def _tail(self, order: int) -> BoundPart:
         return BoundPart("truncation", twice_the_tail(self._discarded(order)))
-
-    def _allowance(self, order: int) -> float:
-        return self._rounding(self._original, order) + 2 * self._balancing.noise
-
-    def _checked(self, reduced: Partitioned, parts: list[BoundPart]) -> list[BoundPart]:
-        """`parts`, and what must be added so that no singular value of G - Gr crosses their sum.
-
-        This is for models whose rounding errors are not those of one balanced projection.
-        """
-        exact = sum(part.value for part in parts)
-        system = reduced.closed_loop()
-        allowance = max(self._allowance(reduced.order), rounding_allowance(system))
-        level = distance_bound(self._original.closed_loop(), system, exact + allowance)
-        if not np.isfinite(level):
-            raise BadCutError(self._bad_cut(reduced.order))
-        return [*parts, BoundPart("rounding", level - exact + allowance)]
-
-    def _rounding(self, original: Partitioned, order: int) -> float:
-        """What rounding may add through the kept states, and through the first discarded values.
-
-        The bound is attained when those dominate the tail, so their own error counts in full.
-        """
-        balancing = self._balancing
-        values = balancing.values[: balancing.count_above()]
-        last = values[: order + _DOMINANT].min(initial=np.inf)
-        wider = int(np.count_nonzero(values >= last * (1 - CLUSTER)))
-        while wider > order and not is_stable(original.project([balancing.basis(wider)]).model):
-            wider -= 1
-        source = original.closed_loop()
-        return max(
-            rounding_allowance(original.project([basis]).closed_loop(), source, basis)
-            for basis in map(balancing.basis, {order, wider})
-        )
 
 
 class ResidualizedAnalysis(BalancedAnalysis):
@@ -136,9 +99,6 @@ class ResidualizedAnalysis(BalancedAnalysis):
             return minimal.truncate([order], 1.0 if minimal.model.dt else 0.0)
         except np.linalg.LinAlgError:
             raise BadCutError(self._bad_cut(order)) from None
-
-    def _conclude(self, reduced: Partitioned) -> Reduction:
-        return self._result(reduced, self._checked(reduced, [self._tail(reduced.order)]))
 
 
 BALANCED = Method("balanced", BalancedAnalysis, weighted=EnnsAnalysis)

@@ -11,7 +11,6 @@ from lmimor.arrays import EPS, Array, largest_entry
 from lmimor.equations.linear import solve_sylvester
 from lmimor.equations.spectral import split_spectrum
 from lmimor.errors import InputError, SolverError
-from lmimor.measures.distance import distance_bound, rounding_allowance
 from lmimor.measures.norms import is_stable
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.truncation import EQUAL
@@ -19,7 +18,7 @@ from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis, BadCutError
 from lmimor.reduction.orders import Order, Orders
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import balance_blocks, merge_close, twice_the_tail
@@ -131,14 +130,9 @@ class CrossGramianAnalysis(Analysis):
             notes = ["The model is not symmetric, so the cross-Gramian gives no bound."]
             notes += [] if stable else ['The reduced model is unstable. Try method="balanced".']
             return self._result(reduced, None, stable=stable, notes=tuple(notes))
-        # Gramian factors give small values more accurately than X does. No formula covers what
-        # X's own errors do to the model, so its distance is tested.
-        hankel = self._source.hankel
-        tail = twice_the_tail(merge_close(hankel.values[reduced.order :], EQUAL))
-        allowance = rounding_allowance(system) + 2 * hankel.noise
-        level = distance_bound(self._system, system, tail + allowance)
-        parts = [BoundPart("truncation", tail), BoundPart("rounding", level - tail + allowance)]
-        return self._result(reduced, parts)
+        # Gramian factors give small values more accurately than X does.
+        tail = twice_the_tail(merge_close(self._source.hankel.values[reduced.order :], EQUAL))
+        return self._result(reduced, [BoundPart("truncation", tail), NO_ROUNDING])
 
 
 CROSS_GRAMIAN = Method("cross-gramian", CrossGramianAnalysis)

@@ -10,12 +10,13 @@ import scipy.linalg as la
 from lmimor.arrays import EPS, Array
 from lmimor.errors import SolverError
 from lmimor.measures.norms import is_stable
+from lmimor.measures.peak import local_peak
 from lmimor.methods.balancing.balanced import BalancedAnalysis
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.truncation import CLUSTER
 from lmimor.reduction.analysis import BadCutError
 from lmimor.reduction.orders import Order, Orders
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.balancing import balance_blocks, merge_close
 from lmimor.systems.bilinear import continuous_image, from_continuous_image
@@ -31,8 +32,8 @@ _GAPS = (1e-8, 1e-12, 1e-5)
 # States whose values are this share of the error, or this multiple of the noise, are cut first.
 _NEGLIGIBLE = 1e-10
 _NOISE_MULTIPLES = (1.0, 1e2, 1e4)
-# No other attempt is made once the check adds less than this share to the bound.
-_ACCURATE = 1e-4
+# No other attempt is made once the error exceeds the bound by less than this share.
+_ACCURATE = 2e-4
 
 
 def hankel(
@@ -70,14 +71,14 @@ class HankelAnalysis(BalancedAnalysis):
         results = []
         for reduced, parts in self._attempts(order):
             model = replace(self._original, model=reduced, blocks=(order,))
-            try:
-                checked = self._checked(model, parts)
-            except BadCutError:
-                continue
-            if checked[-1].value <= _ACCURATE * values[order] + 4 * self._allowance(order):
-                return self._result(model, checked)
+            error = local_peak(TriangularModel(self._source.significant(order) - reduced))
+            excess = error - sum(part.value for part in parts)
+            if excess <= _ACCURATE * values[order] + 8 * self._balancing.noise:
+                return self._result(model, [*parts, NO_ROUNDING])
             note = "Rounding has made this model less than optimal. The bound allows for that."
-            results.append(self._result(model, checked, notes=(note,)))
+            results.append(
+                self._result(model, [*parts, BoundPart("rounding", excess)], notes=(note,))
+            )
         if results:
             return min(results, key=lambda result: result.bound or 0.0)
         if values[order] <= _NOISE_MULTIPLES[-1] * self._balancing.noise:

@@ -123,6 +123,7 @@ class LmiAnalysis(Analysis):
             objective=self.objective,
             frequency=point,
             notes=notes,
+            _gap=np.inf,  # the certificate has measured all that its Gramians do not cover
             **fields,
         )
 

@@ -29,6 +29,7 @@ class ShiftedModel(StableSubstitute):
 
     name = "the shifted model"
     _rounding_name = "shifting"
+    is_benign = True
 
     def __init__(self, source: Source, alpha: float, origin: str) -> None:
         original = source.model
