@@ -6,16 +6,20 @@ from dataclasses import dataclass, replace
 from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.enclosure import NORMS
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.errors import CertificateError, ProblemTooLargeError, warn
+from lmimor.measures.distance import rounding_allowance
 from lmimor.measures.norms import hinf_norm, is_stable
 from lmimor.measures.weights import Weights
+from lmimor.models.interconnection import as_system
 from lmimor.reduction.certify import prove
 from lmimor.reduction.result import BoundPart, Caution, Reduction
 from lmimor.reduction.source import Source
+from lmimor.reduction.storage import PROOF_SLACK
 from lmimor.reduction.substitution import Substitution
 from lmimor.reduction.vouching import vouched_excess
+from lmimor.systems.descriptor import proper_form
+from lmimor.systems.splitting import split_at_boundary
 
 # Up to this order, the model's own norm and poles are cheap enough to find for a remark.
 _CHEAP_ORDER = 500
@@ -76,25 +80,24 @@ class Conclusion:
             return result  # the error is infinite, which other notes say
         if result.model is claim.original.model:
             return self._with_trivial_proof(result, claim)
-        reason = f"It does not cover the norm {result.norm!r}."
-        provable = not result.sampled and all(step.is_provable for step in steps)
-        if result.norm in NORMS and (self.certify or provable):
+        reason = _obstacle(result, self.certify, steps)
+        if reason is None:
             try:
-                return _with_proof(result, prove(claim)[0])
+                return _with_proof(result, _proof(claim, inner))
             except _NO_PROOF as failure:
                 reason = str(failure)
         if steps and inner._unproven and inner.norm == "hinf":
             given = steps[-1].substitute.model
             try:
-                certificate = prove(Claim(given, given.like(inner.model, inner.order)))[0]
+                certificate = _proof(Claim(given, given.like(inner.model, inner.order)), inner)
             except _NO_PROOF as failure:
                 reason = str(failure)
             else:
                 about = certificate.for_substitute(claim, ", ".join(step.name for step in steps))
                 result = _with_proof(result, about)
                 if not self.certify:
-                    return result if result.sampled else _as_estimate(result, reason)
-        return result.noting(Caution(f"The bounded-real proof is missing. {reason}"))
+                    return _as_estimate(result, reason) if reason else result
+        return result.noting(Caution(f"The bounded-real proof is missing. {reason}".strip()))
 
     def _confirmed(
         self, result: Reduction, claim: Claim, inner: Reduction, steps: Sequence[Substitution]
@@ -112,19 +115,27 @@ class Conclusion:
                 return result if inner.certificate is not None else _raised(result, excess)
             if claim.original.order > QUICK_PROOF_ORDER:
                 return _as_estimate(result, "A proof for this many states would take minutes.")
+        cushion = _cushion(inner)
+        if result.certificate is None:  # that of the LMIs has its own
+            result = _raised(result, cushion)
+        if (reason := _obstacle(result, self.certify, steps)) is not None:
+            return _as_estimate(result, reason)
+        promised = result.bound or 0.0
         try:
-            certificate, peak = prove(claim, at_most=result.bound)
+            certificate, peak = prove(claim, at_most=promised)
         except _NO_PROOF as failure:
-            return _as_estimate(result, str(failure))
-        excess = certificate.bound - result.bound
-        if peak > 1.01 * result.bound > 0:
+            result = _as_estimate(result, str(failure))
+            return result if _verifies(result) else replace(result, certificate=None)
+        if certificate.bound <= promised and _verifies(result):
+            return result
+        if peak > 1.01 * promised and cushion < 0.1 * promised:
             result = result.noting(
-                f"Rounding makes the error larger than the {result.bound:.3g} of exact "
-                "arithmetic. The bound allows for that."
+                f"Rounding makes the error larger than the {promised:.3g} of exact arithmetic. "
+                "The bound allows for that."
             )
-        if excess > 0:
-            result = _raised(result, excess, certificate.bound)
-        if result.certificate is None or (excess <= 0 and _verifies(result.certificate)):
+        if certificate.bound > promised:
+            result = _raised(result, certificate.bound - promised + cushion, certificate.bound)
+        if result.certificate is None:
             return result
         return replace(result, certificate=replace(certificate, lmi=_gramian(result.certificate)))
 
@@ -201,9 +212,38 @@ def _is_proven_network(result: Reduction) -> bool:
     )
 
 
-def _verifies(certificate: Certificate) -> bool:
+def _verifies(result: Reduction) -> bool:
     try:
-        certificate.verify()
+        if result.certificate is not None:
+            result.certificate.verify()
     except CertificateError:
         return False
     return True
+
+
+def _obstacle(result: Reduction, asked: bool | None, steps: Sequence[Substitution]) -> str | None:
+    """Why no proof about the user's models is tried. It is empty if another note says so."""
+    if not asked and (result.sampled or not all(step.is_provable for step in steps)):
+        return ""
+    if result.norm in ("linf", "weighted") and not result.stable:
+        reduced = proper_form(as_system(result.model))
+        if split_at_boundary(reduced).marginal:
+            return (
+                "A pole on the stability boundary cancels only to rounding, so the stored models "
+                "have no finite distance to prove."
+            )
+    return None
+
+
+def _proof(claim: Claim, inner: Reduction) -> BoundedRealCertificate:
+    """The tight proof, or near rounding one that leaves room for measuring the error."""
+    cushion = _cushion(inner)
+    near_rounding = inner._unproven and (inner.bound or 0.0) * PROOF_SLACK < cushion
+    return prove(claim, at_most=(inner.bound or 0.0) + cushion if near_rounding else None)[0]
+
+
+def _cushion(inner: Reduction) -> float:
+    """What evaluating the error in double precision may add, so that users see it within bounds."""
+    if not inner.stable or inner.norm != "hinf":
+        return 0.0
+    return rounding_allowance(as_system(inner.model).replace(D=None))

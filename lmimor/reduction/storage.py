@@ -23,11 +23,12 @@ from lmimor.models.enclosure import Enclosure
 from lmimor.progress import report, stage
 from lmimor.resources import blas_threads
 
-__all__ = ["Proof", "fits", "prove_gain"]
+__all__ = ["PROOF_SLACK", "Proof", "fits", "prove_gain"]
 
 # How far above the peak a proof is tried, as a share of it.
 SLACKS = (1e-3, 1.9e-3, 5e-3, 1e-2, 5e-2, 0.25, 1.0, 9.0, 999.0)
-_TIGHT_SLACK = 1e-6
+PROOF_SLACK = SLACKS[0]
+_TIGHT_SLACKS = (1e-11, 1e-8, 1e-6, 1e-4)
 _LEAST_SLACK = 1e-10
 # How strictly the Riccati inequality is asked to hold, as a share of the slack.
 _MARGINS = (5e-2, 1e-3, 1e-5)
@@ -95,11 +96,11 @@ def _candidates(system: Enclosure, stable: bool, wanted: float) -> Iterator[Proo
         return
     # A classical bound often equals the error, and should then rise as little as possible.
     tight = abs(wanted - search.peak) < SLACKS[0] * search.peak
-    for slack in (_TIGHT_SLACK, *SLACKS) if tight else SLACKS:
+    for slack in (*_TIGHT_SLACKS, *SLACKS) if tight else SLACKS:
         for _ in range(4):
             before = search.peak
-            yield from search.proofs(max(before, search.least) * (1 + slack))
-            if search.peak <= before * (1 + slack / 10):
+            yield from search.proofs(max(before, search.least, wanted * tight) * (1 + slack))
+            if search.peak <= before * (1 + max(slack / 10, 1e-9)):
                 break
     # Earlier states resolve less, but their transformation has magnified the radii less.
     for each in coarser:

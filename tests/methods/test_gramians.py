@@ -32,7 +32,8 @@ def test_a_bound_that_is_attained(decades, order):
     result = by_sign(diagonal(*poles), order)
     G = result.model
     error = np.sum(-1 / poles) + (G.C @ np.linalg.solve(G.A, G.B)).item()
-    assert error <= result.bound <= error + 1e-11
+    # The proof is a strict inequality, and needs room above the error.
+    assert error <= result.bound <= error * (1 + 2e-6)
 
 
 def test_thin_factors_and_no_schur_form():
@@ -40,7 +41,7 @@ def test_thin_factors_and_no_schur_form():
     assert source.factors.Lp.shape[1] < 25
     assert source.factors.error > 0
     assert source.hankel.noise > source.factors.error
-    assert "schur" not in vars(source._scaled)
+    assert "schur" not in vars(source.scaled)
     padded = source.balance([30, 30], 1e-6)
     assert [each.basis().right.shape for each in padded] == [(30, 30), (30, 30)]
 
