@@ -80,7 +80,7 @@ class Conclusion:
             return result  # the error is infinite, which other notes say
         if result.model is claim.original.model:
             return self._with_trivial_proof(result, claim)
-        reason = _obstacle(result, self.certify, steps)
+        reason = _obstacle(result, claim, self.certify, steps)
         if reason is None:
             try:
                 return _with_proof(result, _proof(claim, inner))
@@ -118,7 +118,7 @@ class Conclusion:
         cushion = _cushion(inner)
         if result.certificate is None:  # that of the LMIs has its own
             result = _raised(result, cushion)
-        if (reason := _obstacle(result, self.certify, steps)) is not None:
+        if (reason := _obstacle(result, claim, self.certify, steps)) is not None:
             return _as_estimate(result, reason)
         promised = result.bound or 0.0
         try:
@@ -221,13 +221,15 @@ def _verifies(result: Reduction) -> bool:
     return True
 
 
-def _obstacle(result: Reduction, asked: bool | None, steps: Sequence[Substitution]) -> str | None:
+def _obstacle(
+    result: Reduction, claim: Claim, asked: bool | None, steps: Sequence[Substitution]
+) -> str | None:
     """Why no proof about the user's models is tried. It is empty if another note says so."""
     if not asked and (result.sampled or not all(step.is_provable for step in steps)):
         return ""
     if result.norm in ("linf", "weighted") and not result.stable:
-        reduced = proper_form(as_system(result.model))
-        if split_at_boundary(reduced).marginal:
+        models = (result.model, claim.original.model)[: 1 if result.sampled else 2]
+        if any(split_at_boundary(proper_form(as_system(model))).marginal for model in models):
             return (
                 "A pole on the stability boundary cancels only to rounding, so the stored models "
                 "have no finite distance to prove."

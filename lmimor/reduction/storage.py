@@ -28,10 +28,11 @@ __all__ = ["PROOF_SLACK", "Proof", "fits", "prove_gain"]
 # How far above the peak a proof is tried, as a share of it.
 SLACKS = (1e-3, 1.9e-3, 5e-3, 1e-2, 5e-2, 0.25, 1.0, 9.0, 999.0)
 PROOF_SLACK = SLACKS[0]
-_TIGHT_SLACKS = (1e-11, 1e-8, 1e-6, 1e-4)
+_TIGHT_SLACKS = (1e-11, 1e-8, 3e-7, 1e-5)
 _LEAST_SLACK = 1e-10
 # How strictly the Riccati inequality is asked to hold, as a share of the slack.
 _MARGINS = (5e-2, 1e-3, 1e-5)
+_CHEAP_PENCIL = 40
 _MOST_BALANCINGS = 8
 _MOST_STRAIGHTENINGS = 3
 # The least bound stated, far enough from underflow for the check.
@@ -224,7 +225,16 @@ def _riccati(model: Midpoint, level: float, W: Array) -> tuple[Array | None, Arr
     """
     n, root = len(model.A), np.sqrt(level)
     B, C, D = model.B / root, model.C / root, model.D / level
-    into = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([B.T, D.T @ C]))
+    room = np.eye(D.shape[1]) - D.T @ D
+    if n <= _CHEAP_PENCIL and room.size and 0 < np.linalg.eigvalsh(room)[0] < 1e-3:
+        # The peak is at infinity. SciPy's pencil needs no inverse of the room left there.
+        with suppress(*_NUMERICAL):
+            size = largest_entry(model.A)
+            ports = np.hstack([B, la.cholesky(W, lower=True)]) / np.sqrt(size)
+            weight, cross = -la.block_diag(room, np.eye(n)), np.pad(C.T @ D, ((0, 0), (0, n)))
+            A, Q, S = model.A / size, (C.T @ C + W) / size, cross / np.sqrt(size)
+            return la.solve_continuous_are(A, ports, Q, weight, s=S, balanced=False), np.zeros(0)
+    into = np.linalg.solve(room, np.hstack([B.T, D.T @ C]))
     F, G, Q = model.A + B @ into[:, n:], B @ into[:, :n], C.T @ (C + D @ into[:, n:])
     H = np.block([[F, G + W], [-Q - W, -F.T]])
     if model.pivot is None:

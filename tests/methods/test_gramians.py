@@ -33,7 +33,7 @@ def test_a_bound_that_is_attained(decades, order):
     G = result.model
     error = np.sum(-1 / poles) + (G.C @ np.linalg.solve(G.A, G.B)).item()
     # The proof is a strict inequality, and needs room above the error.
-    assert error <= result.bound <= error * (1 + 2e-6)
+    assert error <= result.bound <= error * (1 + 1e-6) + 1e-11
 
 
 def test_thin_factors_and_no_schur_form():
