@@ -28,7 +28,7 @@ __all__ = ["PROOF_SLACK", "Proof", "fits", "prove_gain"]
 # How far above the peak a proof is tried, as a share of it.
 SLACKS = (1e-3, 1.9e-3, 5e-3, 1e-2, 5e-2, 0.25, 1.0, 9.0, 999.0)
 PROOF_SLACK = SLACKS[0]
-_TIGHT_SLACKS = (1e-11, 1e-8, 3e-7, 1e-5)
+_TIGHT_SLACKS = (1e-11, 1e-8, 8e-7, 1e-5)
 _LEAST_SLACK = 1e-10
 # How strictly the Riccati inequality is asked to hold, as a share of the slack.
 _MARGINS = (5e-2, 1e-3, 1e-5)
@@ -122,15 +122,21 @@ class _Search:
 
     coordinates: Coordinates
     dissipation: Array
+    signs: Array
     peak: float
     least: float
 
     def proofs(self, level: float) -> Iterator[Proof]:
         model, slack = self.coordinates.model, min(1.0, 1 - self.peak / level)
         identity = np.eye(len(model.A))
+        # Unstable poles cancel in the error, and their part of X grows as their margin shrinks.
+        spare = np.where(self.signs < 0, np.sqrt(0.01 / slack) if 0 < slack < 1e-6 else 1.0, 1.0)
+        shape = scaled(spare, self.dissipation, spare)
+        # Where the peak is at infinity, the inputs need a margin of their own.
+        aim = level * (1 - slack / 3) if slack < SLACKS[0] / 2 else level
         for margin in (slack * share for share in _MARGINS):
             try:
-                X, crossings = _riccati(model, level, margin * self.dissipation)
+                X, crossings = _riccati(model, aim, margin * shape)
                 if X is None:
                     self.peak = max(self.peak, searched_peak(model, crossings))
                     if self.peak >= level:
@@ -178,8 +184,11 @@ def _conditioned(system: Enclosure, stable: bool, wanted: float) -> list[_Search
         dissipation, lowest = _dissipation(model, signs)
         settled = coordinates is balanced and lowest > -max(0.01 * model.damping, 1e-5)
         if settled and top <= 10 * max(peak, wanted):
-            return [*found, _Search(coordinates, dissipation, peak, _LEAST_BOUND)]
-        found = [*found[-1:], _Search(coordinates, dissipation, peak, max(top, _LEAST_BOUND))]
+            return [*found, _Search(coordinates, dissipation, signs, peak, _LEAST_BOUND)]
+        found = [
+            *found[-1:],
+            _Search(coordinates, dissipation, signs, peak, max(top, _LEAST_BOUND)),
+        ]
         if settled and (least >= 1e-2 or top < negligible or not all(model.reach)):
             break
     return found
