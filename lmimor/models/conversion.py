@@ -1,12 +1,13 @@
 """Models of other libraries, recognized by their attributes so that none has to be installed."""
 
 import re
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
-from lmimor.errors import InputError
-from lmimor.systems.rational import realize
+from lmimor.errors import InputError, warn
+from lmimor.systems.rational import realize, realize_zpk
 from lmimor.systems.system import System
 
 
@@ -17,7 +18,7 @@ def as_plain_system(model: Any) -> System:
     if isinstance(model, tuple | list) and any(isinstance(part, System) for part in model):
         raise InputError("A list of models was given for one model. Pass each as its own argument.")
     if isinstance(model, tuple | list) and len(model) in (3, 4):
-        return System(*model)
+        return _from_tuple(model)
     libraries = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
     if "control" in libraries and hasattr(model, "poles"):
         return _from_control(model)
@@ -34,6 +35,33 @@ def as_plain_system(model: Any) -> System:
         "Interconnection, a tuple (A, B, C) or (A, B, C, D), or a linear model of python-control, "
         "scipy.signal or pyMOR. Read a file with lmimor.load."
     )
+
+
+def _from_tuple(parts: Any) -> System:
+    """(A, B, C[, D]). SciPy reads two lists and a number as zeros, poles and gain instead."""
+    if not (_is_flat(parts[0]) and _is_flat(parts[1]) and isinstance(parts[2], Number)):
+        return System(*parts)
+    letters, call = (
+        ("A, B, C", "lti(zeros, poles, gain)")
+        if len(parts) == 3
+        else ("A, B, C, D", "dlti(zeros, poles, gain, dt=dt)")
+    )
+    readings = (
+        f"The tuple is read as the matrices ({letters}). If it holds zeros, poles and a gain, "
+        f"pass scipy.signal.{call} instead."
+    )
+    try:
+        system = System(*parts)
+    except InputError as error:
+        raise InputError(f"{error} {readings}") from None
+    warn(f"{readings} If it holds matrices, lmimor.System({letters}) says so.")
+    return system
+
+
+def _is_flat(part: Any) -> bool:
+    if isinstance(part, list | tuple):
+        return all(isinstance(entry, Number) for entry in part)
+    return isinstance(part, np.ndarray) and part.ndim == 1
 
 
 def _from_control(model: Any) -> System:
@@ -61,13 +89,18 @@ def _from_scipy(model: Any) -> System:
         return System(model.A, model.B, model.C, model.D, dt=dt)
     # SciPy's own conversions drop small coefficients, and give a static gain a pole at 0.
     if hasattr(model, "num"):
-        numerators, denominator = np.atleast_2d(model.num), model.den
-    else:
-        zeros = np.atleast_2d(model.zeros)
-        gains = np.broadcast_to(model.gain, len(zeros))
-        numerators = np.array([k * np.poly(row) for k, row in zip(gains, zeros, strict=True)])
-        denominator = np.poly(model.poles)
-    return realize([[row] for row in numerators], [[denominator]] * len(numerators), dt)
+        numerators = np.atleast_2d(model.num)
+        return realize([[row] for row in numerators], [[model.den]] * len(numerators), dt)
+    zeros = np.atleast_2d(model.zeros)
+    if np.size(model.gain) not in (1, len(zeros)):
+        raise InputError(
+            f"The model has {np.size(model.gain)} gains and {len(zeros)} rows of zeros. "
+            "Give one gain, or one for each row."
+        )
+    gains = np.broadcast_to(np.ravel(model.gain), len(zeros))
+    return realize_zpk(
+        [[row] for row in zeros], [[model.poles]] * len(zeros), [[gain] for gain in gains], dt
+    )
 
 
 def _from_pymor(model: Any) -> System:

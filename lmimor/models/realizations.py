@@ -25,6 +25,10 @@ def minimal_realization(model: Any, tol: float = 1e-12) -> System:
     The stable part loses the states whose Hankel singular values are at most `tol` times its
     largest, or are rounding noise. The part on and beyond the stability boundary goes through an
     orthogonal staircase, in which a coupling below `tol` times the size of its matrix is zero.
+    The result's response is compared with the model's, in each channel and across the range of the
+    poles. If they differ, as they can for a stiff model, hidden poles are eliminated one at a time
+    under the same comparison, and a state that cannot go safely stays. A `tol` above the default
+    allows the error of the truncation that it asks for.
     A model that loses no state is returned as it is.
     """
     if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 <= float(tol) < 1:

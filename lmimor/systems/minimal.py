@@ -1,11 +1,18 @@
 """Balanced and minimal realizations."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+
 import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
+from lmimor.errors import SolverError
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import Balancing, balance_blocks
+from lmimor.systems.deflation import deflated, poles_by_blocks
+from lmimor.systems.probes import Probes, response, rounding_effect
 from lmimor.systems.realization import project, standard_form
 from lmimor.systems.splitting import split_poles
 from lmimor.systems.system import System
@@ -13,6 +20,12 @@ from lmimor.systems.triangular import TriangularModel
 
 # Poles this near the stability boundary, relatively, may be a multiple pole that lies on it.
 _MARGIN = 1e-6
+_DEFAULT_TOL = 1e-12
+# The share of the gain at a frequency by which two forms of one model may differ.
+_SAME = 1e-8
+# Deflation takes O(n⁴) operations. Up to the first order it is always tried, and up to the second
+# if the faster way has changed the model.
+_ALWAYS_DEFLATED, _EVER_DEFLATED = 40, 150
 
 
 def balanced_form(system: System) -> System:
@@ -21,16 +34,64 @@ def balanced_form(system: System) -> System:
     with blas_threads(system.order):
         form = TriangularModel(system)
         form.require_stable(remedy="Only a stable model can be balanced; see minimal_realization.")
-        return _balanced(system, form, 0.0)
+        return _balanced(system, form, 0.0)[0]
 
 
-def minimal_form(given: System, tol: float = 1e-12) -> System:
+def minimal_form(given: System, tol: float = _DEFAULT_TOL) -> System:
     """See `lmimor.minimal_realization`."""
     system = standard_form(given)
+    if not system.order:
+        return given
     with blas_threads(system.order):
         form = TriangularModel(system)
-        minimal = _balanced(system, form, tol) if form.is_stable else _by_parts(form.system, tol)
-    return given if minimal.order == given.order else minimal
+        fast, dropped = system, 0.0
+        with suppress(SolverError):  # poles that cannot be parted
+            fast, dropped = (
+                _balanced(system, form, tol) if form.is_stable else _by_parts(form.system, tol)
+            )
+        if fast.order == system.order > _ALWAYS_DEFLATED:
+            return given
+        # A larger tol asks for an approximation, whose error is then no fault.
+        is_same = _comparison(form, tol, dropped if tol > _DEFAULT_TOL else 0.0)
+        found = [fast] if fast.order < system.order and is_same(fast) else []
+        if system.order <= (_ALWAYS_DEFLATED if found else _EVER_DEFLATED):
+            # Of equal orders the first is taken: balanced states, or else exact integrators.
+            found.insert(len(found) if form.is_stable else 0, deflated(system, is_same))
+    minimal = min([given, *found], key=lambda model: model.order)
+    if minimal is given:
+        return given
+    return given.replace(A=minimal.A, B=minimal.B, C=minimal.C, E=None)
+
+
+def _comparison(form: TriangularModel, tol: float, allowance: float) -> Callable[[System], bool]:
+    """A test of whether a model has the response of `form`, in each channel and time scale."""
+    source = form.system
+    probes = Probes.around(poles_by_blocks(source.A), source.is_discrete)
+
+    @cache
+    def reference() -> tuple[Array, Array]:
+        values = response(source, probes.points)
+        peaks = probes.peaks(values)
+        if peaks.size:  # a channel without gain is judged by its neighbours
+            rows, columns = peaks.max(axis=2, keepdims=True), peaks.max(axis=1, keepdims=True)
+            peaks = np.where(peaks > 0, peaks, np.minimum(rows, columns))
+        # States that are hidden only to rounding may go. But in bad coordinates rounding can
+        # explain any change, so a stable model, whose gain is bounded, gets only so much excuse.
+        in_C, noise = rounding_effect(source, probes.points)
+        noise = 8 * source.order * noise
+        if form.is_stable:
+            noise = np.minimum(noise, _SAME / EPS * in_C)
+        share = 4 * source.order * min(tol, _DEFAULT_TOL)
+        return values, max(_SAME, tol) * np.abs(values) + share * peaks + noise + allowance
+
+    def is_same(model: System) -> bool:
+        with np.errstate(all="ignore"):
+            values, limits = reference()
+            usable = np.isfinite(limits)
+            near = np.abs(response(model, probes.points) - values) <= limits
+        return bool(near[usable].all() and (usable.any() or not usable.size))
+
+    return is_same
 
 
 def resolved_order(system: System, balancing: Balancing, threshold: float = 0.0) -> int:
@@ -44,16 +105,17 @@ def resolved_order(system: System, balancing: Balancing, threshold: float = 0.0)
     return count
 
 
-def _balanced(system: System, form: TriangularModel, tol: float) -> System:
+def _balanced(system: System, form: TriangularModel, tol: float) -> tuple[System, float]:
+    """The balanced truncation at `tol`, and its classical bound."""
     if system.order == 0:
-        return system
+        return system, 0.0
     (balancing,) = balance_blocks(form, [system.order])
     count = resolved_order(system, balancing, tol * balancing.values[0])
-    return project(system, *balancing.basis(count))
+    return project(system, *balancing.basis(count)), 2 * float(balancing.values[count:].sum())
 
 
-def _by_parts(system: System, tol: float) -> System:
-    """Parts with different poles are minimal together if each is minimal."""
+def _by_parts(system: System, tol: float) -> tuple[System, float]:
+    """Parts with different poles are minimal together if each is. Returns as `_balanced`."""
     sizes = [float(la.norm(X)) for X in (system.A, system.B, system.C)]
 
     def outside(poles: Array) -> Array:
@@ -68,8 +130,8 @@ def _by_parts(system: System, tol: float) -> System:
     floors = [max(floor, tol * size) for floor, size in zip(noise, own, strict=True)]
     stable, unstable = _staircase(stable, *noise), _staircase(unstable, *floors)
     form = TriangularModel(stable)
-    total = unstable + (_balanced(stable, form, tol) if form.is_stable else stable)
-    return total.replace(name=system.name)
+    stable, dropped = _balanced(stable, form, tol) if form.is_stable else (stable, 0.0)
+    return unstable + stable, dropped
 
 
 def _staircase(system: System, in_A: float, in_B: float, in_C: float) -> System:
