@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmimor.arrays import Array
+from lmimor.spelling import printable
 
 # Notebooks typeset whatever stands between two dollar signs, except within these classes.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
@@ -40,8 +41,8 @@ def value_rows(values: Array | tuple[Array, ...], names: Sequence[str | None]) -
 
 
 def aligned(table: Iterable[list[str]]) -> str:
-    """The rows of cells as lines of text, in columns."""
-    rows = list(table)
+    """The rows of cells in columns, as standard output can show them."""
+    rows = [[printable(cell) for cell in cells] for cells in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, cells, widths)).rstrip() for cells in rows)
 

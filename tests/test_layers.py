@@ -24,7 +24,7 @@ LAYERS = [
     ["systems"],
     ["lmi"],
     ["equations"],
-    ["errors", "arrays", "resources", "progress", "validation", "formatting"],
+    ["errors", "arrays", "resources", "progress", "validation", "formatting", "spelling"],
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 MODULES = {

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import psutil
 import pytest
@@ -25,14 +27,42 @@ def test_bad_memory_setting(monkeypatch, setting):
         available_memory()
 
 
-def test_container_limit(monkeypatch, tmp_path):
+@pytest.mark.parametrize("root", ["/", "/slurm"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_limit_of_a_job_above_the_own_control_group(monkeypatch, tmp_path, version, root):
     monkeypatch.delenv("LMIMOR_MEMORY_GB", raising=False)
-    limit = tmp_path / "memory.max"
-    monkeypatch.setattr(resources, "_CONTAINER_LIMITS", (limit, tmp_path / "absent"))
-    limit.write_text("max\n")
-    assert 0 < available_memory() < psutil.virtual_memory().total
-    limit.write_text(str(psutil.Process().memory_info().rss + 10**8))
-    assert available_memory() == pytest.approx(0.8e8, rel=0.1)
+    monkeypatch.setattr(resources, "_PROCESS", tmp_path)
+    member, kind, limit, use, prefix, unlimited = {
+        1: ("4:memory", "cgroup", "limit_in_bytes", "usage_in_bytes", "total_", str(2**63 - 4096)),
+        2: ("0:", "cgroup2", "max", "current", "", "max"),
+    }[version]
+    (tmp_path / "cgroup").write_text(f"7:cpu:/other\n{member}:/slurm/job/step\n")
+    mounts = f"40 36 0:36 {root} {tmp_path}/tree rw shared:9 - {kind} cgroup rw,memory\n"
+    (tmp_path / "mountinfo").write_text("1 0 8:1 / / rw - ext4 /dev/sda rw\n" + mounts)
+    job = tmp_path / "tree" / ("slurm/job" if root == "/" else "job")
+    (job / "step").mkdir(parents=True)
+    (job / "step" / f"memory.{limit}").write_text(unlimited)
+    assert available_memory() > 1e8
+    (job / f"memory.{limit}").write_text("900000000\n")
+    (job / f"memory.{use}").write_text("850000000\n")
+    (job / "memory.stat").write_text(f"anon 5\n{prefix}inactive_file 50000000\n")
+    assert available_memory() == pytest.approx(0.8e8)
+    (job / f"memory.{use}").write_text("990000000\n")
+    assert available_memory() == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_limit_on_the_address_space(monkeypatch):
+    import resource
+
+    monkeypatch.delenv("LMIMOR_MEMORY_GB", raising=False)
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8, before[1]))
+    try:
+        room = available_memory()
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+    assert room == pytest.approx(0.8e8, rel=0.1)
 
 
 def test_dense_copies_that_cannot_fit_are_refused(monkeypatch):

@@ -13,6 +13,7 @@ from lmimor.errors import CertificateError, InputError, SolverError
 from lmimor.formatting import html_table, rounded_up
 from lmimor.models.interconnection import Model
 from lmimor.models.partition import Partitioned
+from lmimor.spelling import printable
 
 
 class Certificate(ABC):
@@ -105,7 +106,7 @@ class Certificate(ABC):
         return lines + [("note", caveat) for caveat in self.caveats]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{label:<13}{text}" for label, text in self.summary())
+        return printable("\n".join(f"{label:<13}{text}" for label, text in self.summary()))
 
     def _repr_html_(self) -> str:
         return html_table(self.summary())

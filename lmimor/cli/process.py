@@ -1,6 +1,5 @@
 """Ctrl-C, closed pipes, and consoles that lack some characters."""
 
-import codecs
 import io
 import os
 import signal
@@ -10,21 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 from lmimor.cli.exits import INTERRUPTED
-
-_SPELLED = "lmimor-spelled"
-_SPELLINGS = {
-    "∞": "inf",
-    "→": "->",
-    "≥": ">=",
-    "≤": "<=",
-    "×": "x",
-    "…": "...",
-    "‖": "||",
-    "α": "alpha",
-    "γ": "gamma",
-    "σ": "sigma",
-    "ω": "omega",
-}
+from lmimor.spelling import SPELLED
 
 
 def prepare() -> None:
@@ -36,7 +21,7 @@ def prepare() -> None:
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=_SPELLED)
+            stream.reconfigure(errors=SPELLED)
 
 
 @contextmanager
@@ -54,24 +39,8 @@ def tidy_on_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGINT, _leave)
 
 
-def printable(text: str) -> str:
-    """`text` as standard output will show it."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    return text.encode(encoding, _SPELLED).decode(encoding)
-
-
 def _leave(*_: object) -> NoReturn:
     with suppress(OSError):
         os.write(2, b"Interrupted.\n")
     # A solver may still be running in its thread, and a normal exit would wait or crash.
     os._exit(INTERRUPTED)
-
-
-def _spell(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    missing = error.object[error.start : error.end]
-    return "".join(_SPELLINGS.get(each, ascii(each)[1:-1]) for each in missing), error.end
-
-
-codecs.register_error(_SPELLED, _spell)

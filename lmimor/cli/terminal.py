@@ -12,9 +12,10 @@ from threading import Thread, current_thread, main_thread
 from typing import Any, TypeVar
 
 from lmimor.cli.flags import as_flags
-from lmimor.cli.process import printable, tidy_on_interrupt
+from lmimor.cli.process import tidy_on_interrupt
 from lmimor.errors import LmimorWarning
 from lmimor.progress import on_progress
+from lmimor.spelling import printable
 
 Value = TypeVar("Value")
 
@@ -27,7 +28,7 @@ def print_lines(lines: Iterable[tuple[str, str]]) -> None:
 def print_table(table: Iterable[list[str]]) -> None:
     from lmimor.formatting import aligned
 
-    print(aligned([printable(cell) for cell in cells] for cells in table), flush=True)
+    print(aligned(table), flush=True)
 
 
 def print_json(fields: dict[str, Any]) -> None:

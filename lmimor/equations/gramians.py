@@ -14,6 +14,7 @@ from lmimor.equations.operands import DenseOperand
 from lmimor.equations.schur import SchurForm, balance_matrix, decoupled_parts, require_dense_memory
 from lmimor.errors import SolverError
 from lmimor.resources import blas_threads
+from lmimor.validation import choice
 
 ROUTES = ("auto", "hammarling", "sign")
 # Below this order Hammarling's method takes a fraction of a second, and is the more robust.
@@ -46,8 +47,8 @@ def gramian_factors(
     """
     A = inputs.square("A", A)
     B, C = inputs.matrix("B", B, rows=len(A)), inputs.matrix("C", C, columns=len(A))
-    method = inputs.option("method", method, ROUTES)
-    scaling = inputs.option("scaling", scaling, SCALINGS)
+    method = choice("method", method, ROUTES)
+    scaling = choice("scaling", scaling, SCALINGS)
     A, scales = balance_matrix(A)
     B, C = B / scales[:, None], C * scales
 

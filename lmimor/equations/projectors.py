@@ -14,6 +14,7 @@ from lmimor.equations.schur import balance_matrix, boundary_distance
 from lmimor.equations.spectral import InvariantPart, split_spectrum
 from lmimor.errors import InputError
 from lmimor.resources import blas_threads
+from lmimor.validation import choice
 
 
 def matrix_sign(A: Any, *, scaling: str = "norm") -> Array:
@@ -28,7 +29,7 @@ def matrix_sign(A: Any, *, scaling: str = "norm") -> Array:
 
     Reference: Roberts (1980), as cited by Benner and Quintana-Ortí.
     """
-    A, scaling = inputs.square("A", A), inputs.option("scaling", scaling, SCALINGS)
+    A, scaling = inputs.square("A", A), choice("scaling", scaling, SCALINGS)
     if not len(A):
         return np.zeros((0, 0))
     A, scales = balance_matrix(A)

@@ -17,6 +17,7 @@ from lmimor.reduction.orders import Ladder, Order, Orders, Request
 from lmimor.reduction.result import BoundPart, Reduction, Unchanged
 from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
+from lmimor.spelling import printable
 
 
 class BadCutError(InputError):
@@ -52,7 +53,7 @@ class Analysis(ABC):
             label = f"block {index}" if self._source.model.structured else "values"
             more = ", …" if len(values) > 8 else ""
             lines.append(f"{label:<13}{', '.join(f'{value:.4g}' for value in values[:8])}{more}")
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         model, values = self._source.model.model, self.values

@@ -23,6 +23,7 @@ from lmimor.formatting import (
 from lmimor.lmi.program import SolverStatistics
 from lmimor.measures.norms import is_stable
 from lmimor.models.interconnection import Model
+from lmimor.spelling import printable
 from lmimor.systems.system import System
 
 _LMI_METHODS = ("extended", "generalized")
@@ -193,7 +194,7 @@ class Reduction:
         return lines + [("note", note) for note in self.notes]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{label:<13}{text}" for label, text in self.summary())
+        return printable("\n".join(f"{label:<13}{text}" for label, text in self.summary()))
 
     def _repr_html_(self) -> str:
         return html_table(self.summary(), caption=repr(self.model))

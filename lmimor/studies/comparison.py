@@ -26,6 +26,7 @@ from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.orders import Order, Request
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
+from lmimor.spelling import printable
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary
 from lmimor.validation import choice
@@ -99,7 +100,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         remarks = "\n".join(f"{names}: {text}" for names, text in self._remarks())
-        return "\n\n".join(filter(None, [aligned(self._table()), remarks]))
+        return "\n\n".join(filter(None, [aligned(self._table()), printable(remarks)]))
 
     def _repr_html_(self) -> str:
         return "\n".join(html_table(rows) for rows in (self._table(), self._remarks()) if rows)

@@ -10,6 +10,7 @@ from typing import Any
 
 from lmimor.formatting import aligned, html_table, rounded_up
 from lmimor.io.atomic import atomic_write
+from lmimor.spelling import printable
 
 Row = dict[str, Any]
 
@@ -68,7 +69,7 @@ class Study:
 
     def __repr__(self) -> str:
         remarks = "\n".join(f"{numbers}: {text}" for numbers, text in self._remarks())
-        return "\n\n".join(filter(None, [aligned(self._table()), remarks]))
+        return "\n\n".join(filter(None, [aligned(self._table()), printable(remarks)]))
 
     def _repr_html_(self) -> str:
         return "\n".join(html_table(rows) for rows in (self._table(), self._remarks()) if rows)

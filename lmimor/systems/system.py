@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from lmimor.arrays import Array, Matrix, block_diagonal, dense, identity_like, is_sparse, read_only
 from lmimor.errors import InputError
+from lmimor.spelling import printable
 from lmimor.validation import counted, real_matrix, sample_time, shaped, signal_names
 
 
@@ -125,7 +126,7 @@ class System:
         return self + -other if isinstance(other, System) else NotImplemented
 
     def __repr__(self) -> str:
-        name = "" if self.name is None else f"{self.name!r}, "
+        name = "" if self.name is None else printable(f"{self.name!r}, ")
         return (
             f"System({name}{counted(self.order, 'state')}, {counted(self.n_inputs, 'input')}, "
             f"{counted(self.n_outputs, 'output')}, {time_domain(self.dt)})"

@@ -113,10 +113,10 @@ def test_no_states():
     [
         ({"A": [[1, 2]]}, "square"),
         ({"A": 1j}, "A is complex"),
-        ({"B": np.nan}, "B has NaN"),
+        ({"B": np.nan}, "B has 1 entries that are NaN"),
         ({"B": [[1], [2]]}, "B has shape"),
         ({"C": [[1], [1, 2]]}, "C is not a matrix"),
-        ({"C": None}, "C is not a matrix"),
+        ({"C": None}, "C is missing"),
         ({"method": "adi"}, "hammarling"),
         ({"scaling": 2}, "frobenius"),
     ],

@@ -113,7 +113,7 @@ def test_newton_says_why_it_fails():
     ("problem", "message"),
     [
         ((np.ones((2, 3)), [1, 1], np.eye(2)), "A has shape"),
-        ((-1, np.nan, 1), "B has NaN or infinite"),
+        ((-1, np.nan, 1), "B has 1 entries that are NaN"),
         ((-np.eye(2), [1, 1], [[1, 1], [0, 1]]), "Q is not symmetric"),
         ((-1, 1, 1, 0), "R is singular"),
     ],

@@ -16,13 +16,13 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
-from lmimor.equations import inputs
 from lmimor.equations.sparse.factors import LowRankFactors, StalledError
 from lmimor.equations.sparse.pencil import Pencil, SingularPencilError, Solve
 from lmimor.equations.sparse.projection import ProjectedSolution, Projection
 from lmimor.errors import InputError, UnstableError
 from lmimor.progress import report
 from lmimor.resources import blas_threads
+from lmimor.validation import choice
 
 SUBSPACES = ("krylov", "extended-krylov", "rational-krylov", "adi-galerkin")
 # Beyond this many vectors, each projected equation takes seconds.
@@ -56,7 +56,7 @@ def galerkin_factors(
         UnstableError: if the subspace holds an eigenvector of an unstable pole.
         StalledError: if `most_columns` vectors are not enough.
     """
-    subspace = inputs.option("subspace", subspace, SUBSPACES)
+    subspace = choice("subspace", subspace, SUBSPACES)
     # The Cayley transform commutes with the projection, and takes z = ∞ to s = 1.
     pencil, gain = (pencil.cayley(), np.sqrt(2)) if discrete else (pencil, 1.0)
     sides = [_Side(pencil, gain * B, False, tolerance)]

@@ -14,6 +14,7 @@ from lmimor.equations.sparse.galerkin import SUBSPACES, galerkin_factors
 from lmimor.equations.sparse.newton import LowRankRiccati, newton_adi
 from lmimor.equations.sparse.pencil import SingularPencilError, SparsePencil
 from lmimor.errors import InputError
+from lmimor.validation import choice
 
 
 def low_rank_gramians(
@@ -42,7 +43,7 @@ def low_rank_gramians(
         UnstableError: if a pole on or beyond the stability boundary is found.
         StalledError: if the residual falls too slowly, as it does on lightly damped models.
     """
-    method = inputs.option("method", method, ("adi", *SUBSPACES))
+    method = choice("method", method, ("adi", *SUBSPACES))
     tolerance, pencil = _tolerance(tolerance), _pencil(A, E)
     B, C = inputs.matrix("B", B, rows=pencil.order), inputs.matrix("C", C, columns=pencil.order)
     if pencil.order == 0:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from lmimor.arrays import Array, Matrix, scaled
@@ -67,6 +68,9 @@ class SparsePencil(Pencil):
             a, e = float(np.real(a)), float(np.real(e))
         matrix: Matrix = sp.csc_array(a * self.A + e * self.E)
         is_real = not np.iscomplexobj(matrix.data)
+        singular = f"({a:.6g}) A + ({e:.6g}) E is singular."
+        if _is_structurally_singular(matrix):
+            raise SingularPencilError(singular)
         require_memory(
             self._fill * structure.ENTRY_BYTES * (1 if is_real else 2),
             f"A sparse factorization of order {self.order}",
@@ -77,7 +81,7 @@ class SparsePencil(Pencil):
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise SolverError(f"The sparse factorization failed: {error}") from None
-            raise SingularPencilError(f"({a:.6g}) A + ({e:.6g}) E is singular.") from None
+            raise SingularPencilError(singular) from None
 
         # Not recursive: a closure that names itself keeps the factors until a garbage collection.
         def solve(X: Array, transpose: bool = False) -> Array:
@@ -115,6 +119,17 @@ class SparsePencil(Pencil):
         return bool(
             np.all(self.A.diagonal() != 0) and (pattern != pattern.T).nnz <= pattern.nnz / 5
         )
+
+
+def _is_structurally_singular(matrix: Matrix) -> bool:
+    """Whether the zeros alone make it singular. SuperLU can then fail in any way, or not at all."""
+    if matrix.diagonal().all():
+        return False
+    pattern: Matrix = sp.csr_array(matrix != 0)
+    pattern.indices, pattern.indptr = (
+        X.astype(np.int32) for X in (pattern.indices, pattern.indptr)
+    )
+    return bool(structural_rank(pattern) < matrix.shape[0])
 
 
 class _CayleyPencil(Pencil):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lmimor.errors import InputError
+from lmimor.errors import InputError, warn
 from lmimor.lmi.program import Program, Solution, SolverSettings
-from lmimor.lmi.solvers.cvxpy_backend import require_installed, solve_with_cvxpy
+from lmimor.lmi.solvers.cvxpy_backend import TIME_OPTIONS, require_installed, solve_with_cvxpy
 from lmimor.lmi.solvers.native import native_memory, solve_native
 from lmimor.resources import fits_in_memory, require_memory
 from lmimor.validation import positive_number
@@ -97,6 +97,11 @@ def solver_settings(
     if options and name in _OWN_NAMES:
         raise InputError("solver_options are passed to a cvxpy solver. Name one with solver=.")
     seconds = np.inf if time_limit is None else positive_number("time_limit", time_limit)
+    if time_limit is not None and name not in (*_OWN_NAMES, *TIME_OPTIONS):
+        warn(
+            f"time_limit={seconds:g} cannot stop {name} within a solve, and only keeps further "
+            f"solves from starting. These solvers stop on time: native, {', '.join(TIME_OPTIONS)}."
+        )
     return SolverSettings(name, deadline=time.monotonic() + seconds, options=dict(options or {}))
 
 

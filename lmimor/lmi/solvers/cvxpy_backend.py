@@ -17,6 +17,13 @@ from lmimor.progress import report
 # this size. That is accepted because the solver has also failed to find any.
 _LARGEST_SOLUTION = 1e4
 _SCS_INTERRUPTED = -5
+# What each solver calls its limit in seconds. CVXOPT and SDPA have none.
+TIME_OPTIONS = {
+    "clarabel": "time_limit",
+    "scs": "time_limit_secs",
+    "mosek": "MSK_DPAR_OPTIMIZER_MAX_TIME",
+    "copt": "TimeLimit",
+}
 
 
 def require_installed(name: str) -> None:
@@ -101,14 +108,11 @@ def _semidefinite(cone: Cone, x: Any, offset: Any) -> Any:
     return cp.reshape(cone.matrix @ x + offset, (len(cone.rows),) * 2, order="C") >> 0
 
 
-def _run(problem: Any, settings: SolverSettings, *, split: bool) -> bool:
-    """Solve, and say whether the solver left a point."""
-    import cvxpy as cp
-
+def _options(settings: SolverSettings, *, split: bool) -> dict[str, Any]:
+    """The keyword arguments for the solver. The user's own come last, and so prevail."""
     options: dict[str, Any] = {}
-    seconds = max(settings.deadline - time.monotonic(), 1e-3)
     if settings.name == "clarabel":
-        options = {"tol_gap_rel": settings.tolerance, "time_limit": seconds}
+        options = {"tol_gap_rel": settings.tolerance}
         if split:
             # On many small cones, refinement triples the time and changes no digit that matters.
             options |= {"chordal_decomposition_enable": False, "iterative_refinement_enable": False}
@@ -116,11 +120,26 @@ def _run(problem: Any, settings: SolverSettings, *, split: bool) -> bool:
     elif settings.name == "scs":
         accuracy = min(settings.tolerance, 1e-6)
         options = {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": 20_000}
-        options["time_limit_secs"] = seconds if np.isfinite(seconds) else 0
-    options |= settings.options
+    seconds = max(settings.deadline - time.monotonic(), 1e-3)
+    if settings.name not in TIME_OPTIONS or not np.isfinite(seconds):
+        return options | dict(settings.options)
+    limit = {TIME_OPTIONS[settings.name]: seconds}
+    if settings.name == "mosek":
+        parameters = limit | dict(settings.options.get("mosek_params", {}))
+        return {**settings.options, "mosek_params": parameters}
+    return options | limit | dict(settings.options)
+
+
+def _run(problem: Any, settings: SolverSettings, *, split: bool) -> bool:
+    """Solve, and say whether the solver left a point."""
+    import cvxpy as cp
+
+    if settings.name not in TIME_OPTIONS and time.monotonic() > settings.deadline:
+        return False
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # inaccuracy is measured and repaired afterwards
+            options = _options(settings, split=split)
             data, chain, inverse = problem.get_problem_data(
                 settings.name.upper(), solver_opts=options
             )
@@ -131,11 +150,12 @@ def _run(problem: Any, settings: SolverSettings, *, split: bool) -> bool:
             problem.unpack_results(raw, chain, inverse)
     except cp.SolverError:
         return False
-    except (TypeError, ValueError) as error:
-        if not settings.options:
+    except Exception as error:  # Clarabel refuses a setting with a bare Exception
+        if not settings.options or isinstance(error, MemoryError):
             raise
         raise InputError(
-            f"{settings.name} refused solver_options={dict(settings.options)}: {error}"
+            f"{settings.name} refused solver_options={dict(settings.options)}: "
+            f"{str(error).rstrip('.')}. Correct them by the solver's manual, or leave them out."
         ) from None
     except BaseException as error:
         if type(error).__name__ != "PanicException":  # how Clarabel reports a failed factorization

@@ -14,9 +14,9 @@ GOOD = {"A": sp.diags_array([-1.0, -2, -3]), "B": np.ones(3), "C": np.ones(3)}
     ("change", "message"),
     [
         ({"A": sp.eye_array(3, 4)}, "A has shape"),
-        ({"A": sp.diags_array([-1, np.nan, -1])}, "A has NaN"),
+        ({"A": sp.diags_array([-1, np.nan, -1])}, "A has 1 entries that are NaN"),
         ({"A": sp.diags_array([-1, -1j, -1])}, "A is complex"),
-        ({"A": "text"}, "A is not a matrix"),
+        ({"A": "text"}, "A holds <U4 entries"),
         ({"E": sp.eye_array(4)}, "E has shape"),
         ({"E": sp.diags_array([1.0, 0, 1])}, "E is singular"),
         ({"E": sp.csr_array((3, 3))}, "E is singular"),

@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
+import lmimor
 from lmimor.equations.sparse import structure
 from lmimor.equations.sparse.pencil import SingularPencilError, SparsePencil
 from lmimor.errors import ProblemTooLargeError
 from lmimor.examples import convection_diffusion, heat_2d
+from tests.support import transfer
 
 
 def matrices(kind):
@@ -80,3 +83,28 @@ def test_a_factorization_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setenv("LMIMOR_MEMORY_GB", "0.02")
     with pytest.raises(ProblemTooLargeError, match="sparse factorization of order 27000"):
         SparsePencil(grid(30, 3)).factor(1, -1)
+
+
+def heat_with_boundary_equations(side):
+    """The boundary temperatures are algebraic states, so E has zero rows."""
+    G = heat_2d(side)
+    inner = np.pad(np.ones((side - 2, side - 2)), 1).ravel()
+    keep, fixed = sp.diags_array(inner), sp.diags_array(1 - inner)
+    C = inner / inner.sum()
+    return lmimor.System(keep @ G.A - fixed, inner, C, E=keep @ G.E)
+
+
+@pytest.mark.parametrize("side", [5, 12, 20, 31])
+def test_zero_rows_are_singular_whatever_superlu_says(side):
+    G = heat_with_boundary_equations(side)
+    with pytest.raises(SingularPencilError):
+        SparsePencil(G.A, G.E).factor(0, 1)
+
+
+@pytest.mark.parametrize("method", ["krylov", "irka"])
+def test_heat_model_with_boundary_equations_is_reduced(method):
+    G = heat_with_boundary_equations(33)
+    result = lmimor.reduce(G, 4, method=method)
+    steady = G.C @ spsolve(sp.csc_array(-G.A), G.B)
+    assert transfer(result.model, 0).item() == pytest.approx(steady.item(), rel=1e-3)
+    assert result.error() < 1e-3 * steady.item()
