@@ -20,6 +20,7 @@ from lmimor.models.interconnection import Model
 S, ONE = fmpq_poly([0, 1]), fmpq_poly([1])
 # Above this degree roots are not isolated. Only models with real poles are that large here.
 _SMALL_DEGREE = 40
+_FEW_SIGNALS = 3
 _BITS = 256
 
 Gain = Callable[[float], float]
@@ -130,9 +131,9 @@ class Transfer:
     def frequency_above(self, level: float) -> float | None:
         """A frequency at which det(level² I - G*G) < 0, if there is any, decided exactly.
 
-        The gain exceeds the level there. Large models are not searched.
+        The gain exceeds the level there. Models of many states or signals are not searched.
         """
-        if self.degree > _SMALL_DEGREE:
+        if self.degree > _SMALL_DEGREE or min(self.numerator.shape) > _FEW_SIGNALS:
             return None
         N, d = self.numerator, self.denominator
         N = N.T if N.shape[1] > N.shape[0] else N
