@@ -9,7 +9,8 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.enclosure import error_enclosure
+from lmimor.certificates.enclosure import FACTOR_NORMS, error_enclosure
+from lmimor.certificates.factors import Factors, checked_error
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.certificates.proof import Gramians, Proof
@@ -23,10 +24,11 @@ from lmimor.models.partition import Partitioned
 class BoundedRealCertificate(Certificate):
     """A storage function which shows that the error's gain is below `bound`.
 
-    The proof is `proved`, `bound` and `storage` alone. The rest describes an LMI solve that went
-    with the reduction, under the names that a `GramianCertificate` has for it.
+    The proof is `proved`, `bound`, `storage` and `factors` alone. The rest describes an LMI solve
+    that went with the reduction, under the names that a `GramianCertificate` has for it.
 
     Attributes:
+        factors: For a relative or coprime-factor error, the loops that turn it into a gain.
         lmi: The certificate of that solve.
         deferred: That solve, if it was put off. It runs once, when something about it is read.
         substitute, stands_for: If `proved` is about substitutes, their name and the user's claim.
@@ -39,6 +41,7 @@ class BoundedRealCertificate(Certificate):
     deferred: Callable[[], GramianCertificate | None] | None = None
     substitute: str | None = None
     stands_for: Claim | None = None
+    factors: Factors | None = None
 
     kind = "bounded-real"
     prereduction = restoration = rounding = 0.0
@@ -53,8 +56,13 @@ class BoundedRealCertificate(Certificate):
 
     def verify(self) -> float:
         with as_failed_check():
-            stable = not self._is_on_boundary_only
-            check_gain(enclosed(self.proved), self.storage, self.bound, stable=stable)
+            if self.proved.norm in FACTOR_NORMS and self.factors is not None:
+                require_plain(self.proved)
+                error = checked_error(self.proved, self.factors, self.bound)
+                check_gain(error, self.storage, self.factors.gain, stable=True)
+            else:
+                stable = not self._is_on_boundary_only
+                check_gain(enclosed(self.proved), self.storage, self.bound, stable=stable)
         return float(self.bound)
 
     @property
@@ -70,6 +78,8 @@ class BoundedRealCertificate(Certificate):
 
     @property
     def caveats(self) -> tuple[str, ...]:
+        if self.factors and self.factors.reduced and self.factors.reduced.X is None:
+            return ("The reduced model's factors are stable, but not claimed to be normalized.",)
         if not self._is_on_boundary_only:
             return super().caveats
         return ("The bound is on the peak gain over frequency. Stability is not proven.",)
@@ -117,14 +127,20 @@ class BoundedRealCertificate(Certificate):
 
 
 def enclosed(claim: Claim) -> Enclosure:
-    """The claim's error system, unless the claim names something that its norm would ignore."""
-    for what, value, norm in (
-        ("α", claim.alpha, "hinf-alpha"),
-        ("weights", claim.weights, "weighted"),
+    """The error system of a claim in a norm that is an ordinary gain."""
+    require_plain(claim)
+    return error_enclosure(claim)
+
+
+def require_plain(claim: Claim) -> None:
+    """Refuse a claim that names something which its norm would ignore."""
+    for what, value, norms in (
+        ("α", claim.alpha, ("hinf-alpha",)),
+        ("weights", claim.weights, ("weighted",)),
+        ("β", claim.beta, FACTOR_NORMS),
     ):
-        if value is not None and claim.norm != norm:
+        if value is not None and claim.norm not in norms:
             raise CertificateError(
                 f"The claim has {what}, but its norm is {claim.norm!r}. The bounded-real "
-                f"inequality takes {what} only in the norm {norm!r}."
+                f"inequality takes {what} only in the norm {' or '.join(map(repr, norms))}."
             )
-    return error_enclosure(claim)

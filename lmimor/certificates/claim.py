@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from lmimor.arrays import Array
 from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
 
@@ -23,6 +24,10 @@ class Claim:
         norm: A value of `Reduction.norm`.
         alpha: The α of the norm "hinf-alpha".
         weights: Those of the norm "weighted".
+        beta: The regularization of the norm "relative", or the factor on G in the norm "coprime".
+        feedback: In the norm "coprime", the K and W of u = -Kx + Wv that make the reduced model's
+            factors, if those are not normalized. They go with the original's factors whose M has
+            a positive definite feedthrough.
     """
 
     original: Partitioned
@@ -30,8 +35,12 @@ class Claim:
     norm: str = "hinf"
     alpha: float | None = None
     weights: Weights | None = None
+    beta: float | None = None
+    feedback: tuple[Array, Array] | None = None
 
     @property
     def norm_name(self) -> str:
-        """The norm as messages write it, with its α."""
-        return NORM_NAMES[self.norm] + ("" if self.alpha is None else f" with α = {self.alpha:.6g}")
+        """The norm as messages write it, with its α or β."""
+        numbers = {"α": self.alpha, "β": self.beta}
+        given = (f" with {name} = {x:.6g}" for name, x in numbers.items() if x is not None)
+        return NORM_NAMES[self.norm] + "".join(given)

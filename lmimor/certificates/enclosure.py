@@ -14,16 +14,35 @@ from lmimor.systems.system import System, common_sample_time
 # The time grows with the cube of the states: this many take over ten minutes on one core.
 MOST_STATES = 3000
 _BYTES_PER_ENTRY = 1200.0
-NORMS = ("hinf", "weighted", "hinf-alpha", "linf")
+GAIN_NORMS = ("hinf", "weighted", "hinf-alpha", "linf")
+# These become gains inside feedback loops, which the certificate holds.
+FACTOR_NORMS = ("relative", "coprime")
+NORMS = GAIN_NORMS + FACTOR_NORMS
 
 
 def error_enclosure(claim: Claim) -> Enclosure:
     """The model whose peak gain is the error that `claim` is about."""
-    if claim.norm not in NORMS:
+    if claim.norm not in GAIN_NORMS:
         raise CertificateError(
-            f"The bounded-real inequality cannot bound an error in the norm {claim.norm!r}. "
-            f"It serves {', '.join(NORMS)}."
+            f"The bounded-real inequality alone cannot bound an error in the norm {claim.norm!r}. "
+            f"It serves {', '.join(GAIN_NORMS)}."
         )
+    original, reduced, *weights = model_enclosures(claim)
+    error = original - reduced
+    with blas_threads(error.order):
+        if weights:
+            return weights[0].then(error).then(weights[1])
+        if claim.norm != "hinf-alpha":
+            return error
+        if claim.alpha is None or not (0 if error.discrete else -np.inf) < claim.alpha < np.inf:
+            raise CertificateError(
+                f"alpha is {claim.alpha!r}. It must be finite, and positive in discrete time."
+            )
+        return error.shifted(claim.alpha)
+
+
+def model_enclosures(claim: Claim) -> list[Enclosure]:
+    """The original, the reduced model and any input and output weights, if they fit together."""
     original, reduced = claim.original.model, claim.reduced.model
     models, weights = [original, reduced], claim.weights if claim.norm == "weighted" else None
     if (original.n_outputs, original.n_inputs) != (reduced.n_outputs, reduced.n_inputs):
@@ -46,17 +65,7 @@ def error_enclosure(claim: Claim) -> Enclosure:
     order = sum(part.order for part in parts)
     require_fit(order, max(map(_signals, models)))
     with blas_threads(order):
-        error = Enclosure.of(original, discrete) - Enclosure.of(reduced, discrete)
-        if weights is not None:
-            before, after = (Enclosure.of(weight, discrete) for weight in models[2:])
-            return before.then(error).then(after)
-        if claim.norm != "hinf-alpha":
-            return error
-        if claim.alpha is None or not (0 if discrete else -np.inf) < claim.alpha < np.inf:
-            raise CertificateError(
-                f"alpha is {claim.alpha!r}. It must be finite, and positive in discrete time."
-            )
-        return error.shifted(claim.alpha)
+        return [Enclosure.of(model, discrete) for model in models]
 
 
 def fits(order: int, signals: int) -> bool:

@@ -22,6 +22,7 @@ If S = I, the energy is a Lyapunov function too, so E is invertible and the mode
 Nothing here depends on how T and V were found: a bad choice can only fail the check.
 """
 
+from collections.abc import Callable
 from sys import float_info
 from typing import NamedTuple
 
@@ -75,26 +76,34 @@ def check_gain(system: Enclosure, storage: Storage, bound: float, *, stable: boo
             )
 
 
-def _inequality(system: Enclosure, signs: Array, bound: float) -> Ball:
-    """The matrix of the module's docstring."""
-    N, A, B, C, D = system.E, system.A, system.B, system.C, system.D
-    (outputs, inputs), order = D.shape, system.order
+def energy_change(system: Enclosure, times_S: Callable[[Ball], Ball]) -> Ball:
+    """(L' S R + R' S L) / 2, for a symmetric S."""
+    N, A, B = system.E, system.A, system.B
     if system.discrete:  # Â'Â - N'N would cancel if the sampling is fast
         L, R = Ball.block([[A - N, B]]), Ball.block([[A + N, B]])
     else:
-        L, R = Ball.block([[N + N, Ball.zeros(order, inputs)]]), Ball.block([[A, B]])
-    change = L.T @ Ball(signs[:, None] * R.high, signs[:, None] * R.low, R.radius)
-    output = Ball.block([[C, D]])
-    matrix = Ball.block(
-        [[(change + change.T).scaled(-1), output.T], [output, Ball.zeros(outputs, outputs)]]
-    )
+        L, R = Ball.block([[N + N, Ball.zeros(*B.shape)]]), Ball.block([[A, B]])
+    change = L.T @ times_S(R)
+    return (change + change.T).scaled(-1)
+
+
+def require_floats(name: str, part: object) -> None:
+    if not isinstance(part, np.ndarray) or part.dtype != float or not np.isfinite(part).all():
+        raise CertificateError(f"The certificate's {name} is not an array of finite floats.")
+
+
+def _inequality(system: Enclosure, signs: Array, bound: float) -> Ball:
+    """The matrix of the module's docstring."""
+    (outputs, inputs), order, S = system.D.shape, system.order, signs[:, None]
+    change = energy_change(system, lambda R: Ball(S * R.high, S * R.low, R.radius))
+    output = Ball.block([[system.C, system.D]])
+    matrix = Ball.block([[change, output.T], [output, Ball.zeros(outputs, outputs)]])
     return matrix - Ball.of(np.diag(np.repeat([0.0, bound], [order, inputs + outputs])))
 
 
 def _check_form(storage: Storage, order: int, stable: bool) -> None:
     for name, part in zip(storage._fields, storage, strict=True):
-        if not isinstance(part, np.ndarray) or part.dtype != float or not np.isfinite(part).all():
-            raise CertificateError(f"The certificate's {name} is not an array of finite floats.")
+        require_floats(name, part)
     T, V, signs = storage
     if (
         T.ndim > 3

@@ -11,6 +11,7 @@ from lmimor.arrays import Array, Matrix, is_sparse
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import NORM_NAMES, Claim
+from lmimor.certificates.factors import Factors, Loop
 from lmimor.certificates.gramian import PARTS, GramianCertificate
 from lmimor.certificates.inequality import Storage
 from lmimor.certificates.proof import Gramians, Proof, Statement
@@ -23,6 +24,7 @@ from lmimor.models.partition import Partitioned
 VERSION = 2
 DIGEST_KEY = "sha256"
 _WEIGHTS = ("input_weight.", "output_weight.")
+_LOOPS = ("original_loop.", "reduced_loop.")
 
 
 def write(stream: BinaryIO, certificate: Certificate) -> None:
@@ -102,6 +104,8 @@ def _encode_claim(claim: Claim, prefix: str) -> dict[str, Array]:
     arrays |= _encode_blocks(claim.reduced, f"{prefix}reduced.")
     if claim.alpha is not None:
         arrays["alpha"] = np.array(claim.alpha, float)
+    if claim.beta is not None:
+        arrays["beta"] = np.array(claim.beta, float)
     if claim.weights is not None:
         for key, weight in zip(_WEIGHTS, (claim.weights.input, claim.weights.output), strict=True):
             arrays |= encode_model(weight, key)
@@ -115,12 +119,19 @@ def _decode_claim(arrays: Mapping[str, Array], prefix: str) -> Claim:
         alpha = _values(arrays, "alpha", "f")
     if norm == "weighted" or any(key.startswith(_WEIGHTS) for key in arrays):
         weights = Weights.of(original.model, *(decode_model(arrays, key) for key in _WEIGHTS))
-    return Claim(original, reduced, norm, alpha, weights)
+    beta = _values(arrays, "beta", "f") if "beta" in arrays else None
+    return Claim(original, reduced, norm, alpha, weights, beta)
 
 
 def _encode_bounded_real(certificate: BoundedRealCertificate) -> dict[str, Array]:
     arrays = {"bound": np.array(certificate.bound, float)}
     arrays |= {f"storage.{name}": X for name, X in certificate.storage._asdict().items()}
+    if certificate.factors is not None:
+        *loops, gain = certificate.factors
+        arrays["gain"] = np.array(gain, float)
+        for prefix, loop in zip(_LOOPS, loops, strict=True):
+            entries = loop._asdict().items() if isinstance(loop, Loop) else ()
+            arrays |= {prefix + name: np.array(X, float) for name, X in entries if X is not None}
     if certificate.solved_lmi is not None:
         arrays |= {f"lmi.{key}": X for key, X in encode(certificate.solved_lmi).items()}
     return arrays
@@ -136,7 +147,19 @@ def _decode_bounded_real(arrays: Mapping[str, Array], proved: Claim) -> BoundedR
         lmi = decode(inner)
     assert lmi is None or isinstance(lmi, GramianCertificate)
     bound = _values(arrays, "bound", "f")
-    return BoundedRealCertificate(proved, bound, storage, lmi)
+    factors = None
+    if "gain" in arrays:
+        original, reduced = _LOOPS
+        second = _decode_loop(arrays, reduced) if f"{reduced}T" in arrays else None
+        factors = Factors(_decode_loop(arrays, original), second, _values(arrays, "gain", "f"))
+    return BoundedRealCertificate(proved, bound, storage, lmi, factors=factors)
+
+
+def _decode_loop(arrays: Mapping[str, Array], prefix: str) -> Loop:
+    T, V, K, W = (_floats(arrays, prefix + name) for name in "TVKW")
+    if f"{prefix}X" not in arrays:
+        return Loop(T, V, K, W)
+    return Loop(T, V, K, W, _floats(arrays, f"{prefix}X"), _values(arrays, f"{prefix}delta", "f"))
 
 
 def _encode_gramian(certificate: GramianCertificate) -> dict[str, Array]:

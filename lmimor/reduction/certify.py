@@ -3,15 +3,16 @@
 from typing import Any
 
 from lmimor.certificates.base import Certificate
-from lmimor.certificates.bounded_real import BoundedRealCertificate, enclosed
+from lmimor.certificates.bounded_real import BoundedRealCertificate, enclosed, require_plain
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.enclosure import require_fit
+from lmimor.certificates.enclosure import FACTOR_NORMS, require_fit
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import InputError, UnstableError
 from lmimor.measures.norms import is_stable, poles
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Model, as_model, as_system
 from lmimor.models.partition import Partitioned
+from lmimor.reduction.normalizing import prove_by_factors
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.storage import prove_gain
 from lmimor.resources import blas_threads
@@ -71,8 +72,18 @@ def certify(
 def prove(claim: Claim, at_most: float | None = None) -> tuple[BoundedRealCertificate, float]:
     """A checked certificate for the claim, and the error as it was measured on the way.
 
-    `at_most` is a bound that would do: it is taken if it can be proven.
+    `at_most` is a bound that would do: it is taken if it can be proven. What is proven in the
+    norms "relative" and "coprime" is this, for the matrices as they are stored:
+
+    relative: Gr is stable, and (G - Gr)(G - Gr)* ≤ bound² (GG* + β²I) at every frequency. Without
+        β and with more outputs than inputs, (G - Gr)*(G - Gr) ≤ bound² G*G.
+    coprime: βG = N M⁻¹ and βGr = Nr Mr⁻¹, with stable factors and ‖[N; M] - [Nr; Mr]‖∞ ≤ bound.
+        [N; M] is exactly normalized, and so is [Nr; Mr] unless the claim gives its `feedback`.
+        Each pair is coprime if its model is detectable.
     """
+    if claim.norm in FACTOR_NORMS:
+        require_plain(claim)
+        return prove_by_factors(claim, at_most)
     error, stable = enclosed(claim), claim.norm != "linf"
     if claim.norm == "weighted":
         stable = is_stable(claim.original.model) and is_stable(claim.reduced.model)

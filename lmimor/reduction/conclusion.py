@@ -13,6 +13,7 @@ from lmimor.measures.norms import hinf_norm, is_stable
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import as_system
 from lmimor.reduction.certify import prove
+from lmimor.reduction.normalizing import measured_anew
 from lmimor.reduction.result import BoundPart, Caution, Reduction
 from lmimor.reduction.source import Source
 from lmimor.reduction.storage import PROOF_SLACK
@@ -49,7 +50,9 @@ class Conclusion:
         """`result` with its proof. `inner` is that for the substitute that `steps` lead to."""
         given = self.source.model
         reduced = given.like(result.model, result.order)
-        claim = Claim(given, reduced, result.norm, result.alpha, self.weights)
+        details = result.alpha, self.weights, result._beta, result._feedback
+        claim = Claim(given, reduced, result.norm, *details)
+        result = measured_anew(result, claim)
         substitute = ", ".join(step.name for step in steps)
         if steps and isinstance(result.certificate, GramianCertificate):
             result = replace(

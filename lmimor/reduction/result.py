@@ -110,6 +110,9 @@ class Reduction:
     _unproven: bool = False
     # If accurate Gramians are all that the bound rests on: the gap between their values at the cut.
     _gap: float = 0.0
+    # What the norms "relative" and "coprime" depend on, as in `Claim`.
+    _beta: float | None = None
+    _feedback: tuple[Array, Array] | None = None
 
     @cached_property
     def error_system(self) -> System | None:

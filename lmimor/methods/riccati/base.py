@@ -33,6 +33,7 @@ class RiccatiAnalysis(TruncationAnalysis):
     """
 
     _norm = "hinf"
+    _norm_beta: float | None = None
     _notes: tuple[str, ...] = ()
 
     @abstractmethod
@@ -70,7 +71,8 @@ class RiccatiAnalysis(TruncationAnalysis):
         self, reduced: Partitioned, parts: Sequence[BoundPart] | None, **fields: Any
     ) -> Reduction:
         stable = is_stable(reduced.model)
-        return super()._result(reduced, parts, norm=self._norm, stable=stable, **fields)
+        fields |= {"norm": self._norm, "_beta": self._norm_beta}
+        return super()._result(reduced, parts, stable=stable, **fields)
 
     def _allowance(self, error: System) -> float:
         """D cancels in the error model, which therefore does not show its rounding."""

@@ -86,6 +86,7 @@ class LoopAnalysis(RiccatiAnalysis):
     def __init__(self, source: Source, method: str, beta: float, balancing: Balancing) -> None:
         super().__init__(source, method, balancing)
         self._beta = beta
+        self._norm_beta = None if beta == 1 else beta
         original = self._original.closed_loop()
         scales = state_scales(original)
         factors = regulated_loop(_times(beta, rescale(original, scales)))

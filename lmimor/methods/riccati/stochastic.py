@@ -76,6 +76,7 @@ class StochasticAnalysis(RiccatiAnalysis):
             where = "at z = -1" if form.system.is_discrete else "at infinity"
             self._notes += (f"G lacks full rank {where}, so regularization={beta:.4g} was chosen.",)
         if beta:
+            self._norm_beta = beta
             self._notes += (
                 f"The error is relative to [G, βI] with β = {beta:.4g}: at each frequency, "
                 "‖G - Gr‖ ≤ bound · √(‖G‖² + β²). The zeros of G are not protected.",

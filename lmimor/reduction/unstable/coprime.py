@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import scipy.linalg as la
+
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
@@ -10,6 +12,7 @@ from lmimor.reduction.source import Source
 from lmimor.reduction.unstable.base import StableSubstitute, restoring_allowance
 from lmimor.resources import blas_threads
 from lmimor.systems.coprime import from_right_coprime_factors, right_coprime_factors
+from lmimor.systems.realization import standard_form
 
 
 class CoprimeFactors(StableSubstitute):
@@ -27,6 +30,8 @@ class CoprimeFactors(StableSubstitute):
         with stage("coprime factors"), blas_threads(self._original.order):
             factors = right_coprime_factors(self._original)
         super().__init__(source, source.derived(Partitioned.of(factors)))
+        # The proof takes the factors whose M has a positive definite feedthrough.
+        self._turn = la.polar(factors.D[self._original.n_outputs :])[0].T
         self.caveat = (
             f'With unstable="coprime" the method is given [N; M], of {factors.n_outputs} outputs. '
         )
@@ -43,4 +48,8 @@ class CoprimeFactors(StableSubstitute):
             "Reduced the normalized right coprime factors of G = N M⁻¹. The error is that of "
             "[N; M], not of G."
         )
-        return {"norm": "coprime", "notes": [note]}
+        fields = {"norm": "coprime", "notes": [note]}
+        if reduced is self.given.model.model:
+            return fields
+        factors, outputs = standard_form(as_system(result.model)), self._original.n_outputs
+        return fields | {"_feedback": (-factors.C[outputs:], factors.D[outputs:] @ self._turn)}
