@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import Array, largest_entry
+from lmimor.arrays import Array
 from lmimor.equations.riccati import solve_riccati
-from lmimor.measures.distance import ENTRY_ROUNDING, distance_bound, rounding_allowance
 from lmimor.measures.norms import hinf_norm, is_stable
-from lmimor.measures.peak import PEAK_TOLERANCE
 from lmimor.methods.truncation import TruncationAnalysis
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
 from lmimor.systems.bilinear import continuous_image
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
@@ -26,11 +24,7 @@ BILINEAR_NOTE = "In discrete time this method keeps the gain at z = -1, so D cha
 
 
 class RiccatiAnalysis(TruncationAnalysis):
-    """A truncation whose bound is tested on the reduced model before it is reported.
-
-    A small residual does not make the solution of an ill-conditioned Riccati equation accurate.
-    So a level-set test must confirm the theorem's bound, and any excess counts as rounding.
-    """
+    """A truncation with its theorem's bound, which the `Conclusion` has yet to confirm."""
 
     _norm = "hinf"
     _norm_beta: float | None = None
@@ -40,32 +34,21 @@ class RiccatiAnalysis(TruncationAnalysis):
     def _theorem(self, reduced: System) -> list[BoundPart]:
         """The summands of the bound in exact arithmetic."""
 
-    def _error_model(self, reduced: System) -> System:
-        """A stable model whose H∞ norm is the error in the method's norm."""
-        return self._original.closed_loop() - reduced
+    def _error_model(self, reduced: System) -> System | None:
+        """A stable model whose H∞ norm is the error, unless that is G - Gr."""
+        return None
 
     def _remarks(self, reduced: System) -> tuple[str, ...]:
         return self._notes
 
     def _conclude(self, reduced: Partitioned) -> Reduction:
         model = reduced.closed_loop()
-        error, parts, notes = self._error_model(model), self._theorem(model), self._remarks(model)
-        fields = {"_measure": partial(hinf_norm, error), "_error_system": partial(as_system, error)}
-        promised = bound = sum(part.value for part in parts)
-        if np.isfinite(promised):
-            with stage("bound"):
-                nothing = System([], [], [], np.zeros(error.D.shape), dt=error.dt)
-                bound = distance_bound(error, nothing, promised, decisive=True)
-        if not np.isfinite(bound):
-            return self._result(reduced, None, notes=notes, **fields)
-        if bound > 1.01 * promised + np.sqrt(self._balancing.noise * self._balancing.values[0]):
-            notes += (
-                "The Riccati equations are ill-conditioned, and rounding makes the error larger "
-                f"than the {promised:.3g} of exact arithmetic. The bound allows for that.",
-            )
-        rounding = bound * (1 + PEAK_TOLERANCE) - promised + self._allowance(error)
-        parts.append(BoundPart("rounding", rounding))
-        return self._result(reduced, parts, notes=notes, **fields)
+        parts, fields = self._theorem(model), dict[str, Any](notes=self._remarks(model))
+        if (error := self._error_model(model)) is not None:
+            fields["_measure"] = partial(hinf_norm, error)
+            fields["_error_system"] = partial(as_system, error)
+        finite = np.isfinite(sum(part.value for part in parts))
+        return self._result(reduced, [*parts, NO_ROUNDING] if finite else None, **fields)
 
     def _result(
         self, reduced: Partitioned, parts: Sequence[BoundPart] | None, **fields: Any
@@ -73,11 +56,6 @@ class RiccatiAnalysis(TruncationAnalysis):
         stable = is_stable(reduced.model)
         fields |= {"norm": self._norm, "_beta": self._norm_beta}
         return super()._result(reduced, parts, stable=stable, **fields)
-
-    def _allowance(self, error: System) -> float:
-        """D cancels in the error model, which therefore does not show its rounding."""
-        size = largest_entry(self._original.closed_loop().D) if self._norm == "hinf" else 1.0
-        return rounding_allowance(error) + ENTRY_ROUNDING * size
 
     def _lower_bound(self, order: int) -> float | None:
         return self._source.lower_bound(order) if self._norm == "hinf" else None

@@ -9,7 +9,7 @@ from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
-from lmimor.reduction.unstable.base import StableSubstitute, restoring_allowance
+from lmimor.reduction.unstable.base import StableSubstitute
 from lmimor.resources import blas_threads
 from lmimor.systems.coprime import from_right_coprime_factors, right_coprime_factors
 from lmimor.systems.realization import standard_form
@@ -41,7 +41,7 @@ class CoprimeFactors(StableSubstitute):
         return self._original.replace(A=ratio.A, B=ratio.B, C=ratio.C, D=ratio.D, E=None)
 
     def _rounding(self, result: Reduction, reduced: Model) -> float:
-        return restoring_allowance(result, reduced)
+        return 0.0  # the bound is proven on the quotient as it is stored
 
     def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
         note = (

@@ -141,4 +141,4 @@ def test_bound_holds_even_if_the_riccati_solutions_are_poor(monkeypatch):
     G = passive(5, 0)
     result = bounded_real(G, 2)
     assert_certified(G, result)
-    assert "ill-conditioned" in result.notes[0]
+    assert "Rounding makes the error larger" in result.notes[0]
