@@ -4,6 +4,7 @@ import control
 import numpy as np
 import scipy.linalg as la
 from hypothesis import strategies as st
+from scipy.signal import butter
 
 import lmimor
 from lmimor.arrays import dense
@@ -34,6 +35,20 @@ def transformed(system, T):
     """The same model in the states T x."""
     inverse = np.linalg.inv(T)
     return system.replace(A=T @ system.A @ inverse, B=T @ system.B, C=system.C @ inverse)
+
+
+def skewed(system, condition):
+    """The system under a similarity with this condition number, which no scaling undoes."""
+    rng, order = np.random.default_rng(0), system.order
+    U, V = (np.linalg.qr(rng.standard_normal((order, order)))[0] for _ in range(2))
+    return transformed(system, U * np.geomspace(1, condition, order) @ V)
+
+
+def butterworth(order, cutoff):
+    """A discrete low-pass filter in companion form."""
+    b, a = butter(order, cutoff)
+    A = np.vstack([-a[1:], np.eye(order - 1, order)])
+    return lmimor.System(A, np.eye(order, 1), b[1:] - b[0] * a[1:], b[0], dt=1)
 
 
 def matrices(model):

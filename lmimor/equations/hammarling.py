@@ -74,8 +74,10 @@ def triangular_sylvester(T: Array, Z: Array, C: Array) -> Array:
     rows, columns = C.shape
     if max(rows, columns) <= _LEAF:
         solve = la.lapack.ztrsyl if np.iscomplexobj(C) else la.lapack.dtrsyl
-        X, scale, _ = solve(T, Z, C, tranb="C")
-        return np.asarray(X / scale)
+        X, scale, perturbed = solve(T, Z, C, tranb="C")
+        # LAPACK takes a pole below EPS times the fastest for zero, so those two must be parted.
+        if not perturbed or C.size == 1:
+            return np.asarray(X / scale)
     half = max(rows, columns) // 2
     first, last = slice(None, half), slice(half, None)
     if rows >= columns:

@@ -1,6 +1,7 @@
 """The complex Schur form, and what it says about stability."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -14,14 +15,20 @@ from lmimor.resources import require_memory
 
 # From this order on, looking for structure in a matrix costs less than it can save.
 STRUCTURED_ORDER = 300
+_PROBES = 16
 
 
 @dataclass(frozen=True)
 class SchurForm:
-    """A = Z T Z* with T upper triangular and Z unitary."""
+    """A = Z T Z* with T upper triangular and Z unitary.
+
+    Attributes:
+        loops: The loop of A that each eigenvalue belongs to, if they were factored apart.
+    """
 
     T: Array
     Z: Array
+    loops: Array | None = None
 
     @classmethod
     def of(cls, A: Array) -> "SchurForm":
@@ -33,17 +40,28 @@ class SchurForm:
         if len(parts) > 1:
             forms = [cls.of(A[np.ix_(part, part)]) for part in parts]
             Z = la.block_diag(*(form.Z for form in forms))[np.argsort(np.concatenate(parts))]
-            return cls(la.block_diag(*(form.T for form in forms)), Z)
+            apart = [form._labels + size * index for index, form in enumerate(forms)]
+            return cls(la.block_diag(*(form.T for form in forms)), Z, np.concatenate(apart))
         if parts and np.array_equal(A, A.T):
             eigenvalues, Z = la.eigh(A, driver="evd", check_finite=False)
             return cls(np.diag(eigenvalues), Z)
         # In block triangular order, parts that share no loop pass no rounding errors to each other.
-        order = np.argsort(-loops(A), kind="stable") if size > 2 else np.arange(size)
+        labels = loops(A)
+        order = np.argsort(-labels, kind="stable") if size > 2 else np.arange(size)
         T, Z = la.schur(A[np.ix_(order, order)], check_finite=False)
         Z = Z[np.argsort(order)]
-        if np.any(np.diagonal(T, -1)):
-            return cls(*la.rsf2csf(T, Z, check_finite=False))
-        return cls(T, Z)
+        form = cls(*la.rsf2csf(T, Z, check_finite=False)) if np.diagonal(T, -1).any() else cls(T, Z)
+        owners = labels[np.abs(form.Z).argmax(axis=0)]
+        return form if form.Z[labels[:, None] != owners].any() else cls(form.T, form.Z, owners)
+
+    @property
+    def _labels(self) -> Array:
+        return np.zeros(len(self.T), int) if self.loops is None else self.loops
+
+    @cached_property
+    def sizes(self) -> Array:
+        """For each eigenvalue the norm of its loop, to which its rounding error is proportional."""
+        return loop_sizes(self.T, self._labels)
 
     @property
     def eigenvalues(self) -> Array:
@@ -55,9 +73,8 @@ class SchurForm:
 
     def unstable_eigenvalues(self, discrete: bool) -> Array:
         """Those beyond the stability boundary, or too near it for rounding to tell."""
-        rounding = 8 * EPS * np.abs(self.T).sum(axis=0).max(initial=0.0)
         distance = boundary_distance(self.eigenvalues, discrete)
-        return np.asarray(self.eigenvalues[distance <= rounding])
+        return np.asarray(self.eigenvalues[distance <= 8 * EPS * self.sizes])
 
     def require_stable(self, discrete: bool, what: str = "The model", remedy: str = "") -> None:
         unstable = self.unstable_eigenvalues(discrete)
@@ -78,6 +95,23 @@ class SchurForm:
 def loops(A: Array) -> Array:
     """A label for each state, shared by those that drive each other. Drivers have lower labels."""
     return _components(A, "strong")
+
+
+def loop_sizes(A: Array, labels: Array) -> Array:
+    """For each state, the 1-norm of the diagonal block of the states that share its label."""
+    sizes = np.zeros(labels.max(initial=0) + 1)
+    np.maximum.at(sizes, labels, np.abs(A).sum(axis=0, where=labels[:, None] == labels))
+    return np.asarray(sizes[labels])
+
+
+def nearest_points(poles: Array, discrete: bool) -> Array:
+    """The points of the stability boundary next to the nearest and the least damped poles."""
+    poles = poles[poles.imag >= 0]
+    distances = np.abs(boundary_distance(poles, discrete))
+    damping = distances / np.maximum(np.abs(poles), np.finfo(float).tiny ** 0.25)
+    poles = poles[np.union1d(np.argsort(distances)[:_PROBES], np.argsort(damping)[:_PROBES])]
+    points = np.exp(1j * np.angle(poles)) if discrete else 1j * poles.imag
+    return np.unique(np.append(points, [1.0, -1.0] if discrete else 0.0))
 
 
 def decoupled_parts(A: Array) -> list[Array]:

@@ -4,8 +4,10 @@ Each function takes any model that `reduce` takes; an `Interconnection` stands f
 A large sparse model with few inputs and outputs is served from low-rank Gramians: see `lowrank`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
+from operator import sub
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,7 +16,14 @@ import scipy.linalg as la
 from lmimor.arrays import Array
 from lmimor.equations.sparse.adi import adi_factor
 from lmimor.equations.sparse.factors import StalledError
-from lmimor.errors import InputError, UnstableError
+from lmimor.errors import InputError, UnstableError, warn
+from lmimor.measures.careful import (
+    DOUBTFUL,
+    CarefulForm,
+    enclose,
+    is_affordable,
+    is_plainly_marginal,
+)
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
 from lmimor.measures.peak import peak_gain
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
@@ -28,6 +37,10 @@ from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 
 _Answer = TypeVar("_Answer")
+# A peak is found again by the careful route if rounding may have changed it by this share. The
+# estimate is cautious, and above a small order the route is slow, so it is then taken only if the
+# peak may not even be roughly right.
+_ACCURACY, _SMALL_ORDER, _ROUGHLY = 1e-7, 100, 1e-2
 
 
 def _moved(model: Any, alpha: float | None) -> System:
@@ -89,7 +102,23 @@ def is_stable(model: Any) -> bool:
     if (found := _by_low_rank(model, _damps_a_random_input, False)) is not None:
         return found
     with _triangular(model) as form:
-        return form.is_stable
+        careful = _careful(form, [model]) if _is_doubtful(form) else None
+        return (careful or form).is_stable
+
+
+def _is_doubtful(form: TriangularModel) -> bool:
+    """Whether the Schur form may be wrong about the side of the boundary that a pole is on."""
+    return form.sensitivity.condition > DOUBTFUL and not is_plainly_marginal(form)
+
+
+def _careful(
+    form: TriangularModel, models: Sequence[Model], alpha: float | None = None
+) -> CarefulForm | None:
+    """The careful form of one model or of the difference of two, whose plain one is `form`."""
+    if not is_affordable(form.system):
+        return None
+    system = reduce(sub, (enclose(model, form.system.is_discrete) for model in models))
+    return CarefulForm.of(system if alpha is None else system.shifted(alpha))
 
 
 def _damps_a_random_input(system: System) -> bool:
@@ -133,6 +162,9 @@ def _low_rank_values(system: System) -> Array:
 def hinf_norm(model: Any, *, alpha: float | None = None) -> float:
     """The H∞ norm, by a level-set method to about nine digits; infinite for an unstable model.
 
+    A stiff or ill-conditioned model is first given better coordinates, in twice the precision.
+    Where that fails or would take too long, an `LmimorWarning` says that the norm may be wrong.
+
     With `alpha` it is the H∞,α norm: the peak gain over |z| ≥ α, or Re s ≥ α in continuous time,
     which is infinite if a pole lies there.
 
@@ -141,16 +173,41 @@ def hinf_norm(model: Any, *, alpha: float | None = None) -> float:
     """
     model = as_model(model)
     found = _by_low_rank(model, _low_rank_hinf_norm, np.inf, alpha)
-    return _dense_hinf_norm(model, alpha) if found is None else found
+    return _peak([model], alpha) if found is None else found
 
 
-def _dense_hinf_norm(model: Model, alpha: float | None = None) -> float:
-    with _triangular(model, alpha) as form:
-        return peak_gain(form) if form.is_stable else np.inf
+def _peak(models: Sequence[Model], alpha: float | None = None, *, stable: bool = True) -> float:
+    """The peak gain of one model or of the difference of two; infinite unless `stable` as asked."""
+    with _triangular(models[0] if len(models) == 1 else difference(*models), alpha) as form:
+        doubtful, noise = _is_doubtful(form), form.sensitivity.noise
+        if not doubtful:
+            if (stable and not form.is_stable) or form.sensitivity.condition > DOUBTFUL:
+                return np.inf
+            peak = peak_gain(form)
+            if noise <= (_ACCURACY if form.system.order <= _SMALL_ORDER else _ROUGHLY) * peak:
+                return peak
+        careful = _careful(form, models, alpha)
+        if careful is not None:
+            if doubtful and (careful.marginal or (stable and not careful.is_stable)):
+                return np.inf
+            peak = peak_gain(TriangularModel(careful.image))
+            # A difference that vanishes is known to far less than the rounding in either model.
+            if careful.resolution <= _ROUGHLY * max(peak, 0.0 if doubtful else noise):
+                return peak
+        elif not doubtful:
+            return peak
+        else:
+            peak = peak_gain(form) if form.is_stable or not stable else np.inf
+        warn(
+            f"The peak gain of {peak:.6g} may be wrong: a pole is too near the stability boundary, "
+            "or the model too stiff or ill-conditioned, for double precision to tell at "
+            f"{form.system.order:,} states. Give it in better coordinates, such as modal ones."
+        )
+        return peak
 
 
 def _low_rank_hinf_norm(system: System) -> float:
-    return _dense_hinf_norm(LowRankModel(Partitioned.of(system)).substitute.model)
+    return _peak([LowRankModel(Partitioned.of(system)).substitute.model])
 
 
 def h2_norm(model: Any, *, alpha: float | None = None) -> float:
@@ -184,11 +241,10 @@ def difference(original: Any, reduced: Any) -> System:
 def hinf_error(original: Any, reduced: Any, *, alpha: float | None = None) -> float:
     """The H∞ or H∞,α norm of the difference of two models."""
     if dense_is_affordable(as_model(original).order + as_model(reduced).order):
-        return _dense_hinf_norm(difference(original, reduced), alpha)
+        return _peak([as_model(original), as_model(reduced)], alpha)
     return hinf_norm(as_system(original) - as_system(reduced), alpha=alpha)
 
 
 def linf_error(original: Any, reduced: Any) -> float:
-    """The peak gain of the difference on the stability boundary, which must hold no pole."""
-    with _triangular(as_system(original) - as_system(reduced)) as form:
-        return peak_gain(form)
+    """The peak gain of the difference on the stability boundary; infinite if a pole lies there."""
+    return _peak([as_model(original), as_model(reduced)], stable=False)

@@ -93,7 +93,9 @@ def _starting_frequencies(model: TriangularModel) -> Array:
     poles = continuous_poles(model.poles, model.system.is_discrete)
     sizes = np.abs(poles)
     resonant = np.abs(poles.imag[np.abs(poles.real) < _NEAR_AXIS * sizes])
-    return np.concatenate([resonant, np.geomspace(sizes.min() / 10, sizes.max() * 10, 40)])
+    # The Hamiltonian of a stiff model does not show its slow crossings, so the grid must.
+    count = max(40, int(8 * (np.log10(sizes.max()) - np.log10(sizes.min()))))
+    return np.concatenate([resonant, np.geomspace(sizes.min() / 10, sizes.max() * 10, count)])
 
 
 def _climb(model: TriangularModel, frequencies: Array) -> float:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from lmimor.arrays import dense, is_sparse
 from lmimor.errors import InputError
-from lmimor.measures.norms import hinf_norm
+from lmimor.measures.norms import hinf_norm, linf_error
 from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.system import System, common_sample_time, time_domain
@@ -69,6 +69,10 @@ class Weights:
     def error(self, original: Model, reduced: Model) -> float:
         """‖Wo (G - Gr) Wi‖∞."""
         return hinf_norm(self.around(as_system(original) - as_system(reduced)))
+
+    def peak(self, original: Model, reduced: Model) -> float:
+        """The same on the stability boundary alone, for models with unstable poles."""
+        return linf_error(self.around(original), self.around(reduced))
 
 
 def _checked(name: str, weight: Any, model: Model, channels: int) -> System:

@@ -141,7 +141,9 @@ class Method:
             self.screen(source, (request and (request.orders or request.total)) or 0, options)
         with blas_threads():
             if self.absolute:
-                route = stable_route(source, treatment, weights, _option_on_states(options))
+                dense_option = _option_on_states(options)
+                own_states = dense_option is not None or _depends_on_states(options)
+                route = stable_route(source, treatment, weights, dense_option, own_states)
             else:
                 route = self._own_route(source, treatment, asked)
             if weights is not None and self.weighted == "cascade":
@@ -183,10 +185,11 @@ class Method:
                 'The model is unstable. Leave out unstable="error" to reduce it as it is.'
             )
         if asked and not source.is_low_rank:
-            Route(source, [] if as_it_is else proper_steps(source)).end.form.require_stable()
+            whole = Route(source, [] if as_it_is else proper_steps(source))
+            whole.in_better_states().end.form.require_stable()
         if self.route is not None:
-            return self.route(source)
-        return Route(source, [] if as_it_is else proper_steps(source))
+            return self.route(source).in_better_states()
+        return Route(source, [] if as_it_is else proper_steps(source)).in_better_states()
 
     def _analysis(
         self,
@@ -206,6 +209,12 @@ class Method:
             if caveat := "".join(step.caveat for step in route.steps):
                 raise type(error)(f"{caveat}{error}") from None
             raise
+
+
+def _depends_on_states(options: Mapping[str, Any]) -> bool:
+    """Whether the result is meant to depend on the coordinates that the model is given in."""
+    variant = options.get("variant", "square-root")
+    return options.get("objective") == "trace" or variant != "square-root"
 
 
 def _option_on_states(options: Mapping[str, Any]) -> str | None:

@@ -9,6 +9,7 @@ from lmimor.measures.weights import Weights
 from lmimor.reduction.source import Source
 from lmimor.reduction.substitution import Substitution
 from lmimor.reduction.unstable.treatment import Treatment
+from lmimor.reduction.wrappers.coordinates import BetterStates
 from lmimor.reduction.wrappers.low_rank import GramianProjection, note_for_dense_route
 from lmimor.reduction.wrappers.proper import proper_steps
 
@@ -28,13 +29,21 @@ class Route(NamedTuple):
     def then(self, step: Substitution | None) -> "Route":
         return self if step is None else self._replace(steps=[*self.steps, step])
 
+    def in_better_states(self, weights: Weights | None = None) -> "Route":
+        return self.then(BetterStates.if_needed(self.end, weights))
+
 
 def stable_route(
-    source: Source, treatment: Treatment, weights: Weights | None, dense_option: str | None = None
+    source: Source,
+    treatment: Treatment,
+    weights: Weights | None,
+    dense_option: str | None = None,
+    own_states: bool = False,
 ) -> Route:
     """The way to a stable, dense model with an invertible E.
 
-    `dense_option` names an option of the method that rules out a projection.
+    `dense_option` names an option of the method that rules out a projection. With `own_states`,
+    an option refers to the states as given, which rules out better ones.
     """
     notes: tuple[str, ...] = ()
     if source.is_low_rank:
@@ -50,4 +59,6 @@ def stable_route(
                 notes = (note_for_dense_route(source, failure, treatment.name),)
         source = Source(source.model, "dense", source.if_unstable)
     route = Route(source, proper_steps(source), notes)
+    if not own_states:
+        route = route.in_better_states(weights)
     return route.then(treatment.substitution(route.end, weights))

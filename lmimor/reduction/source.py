@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lmimor.arrays import Array, read_only
+from lmimor.arrays import EPS, Array, read_only
 from lmimor.equations.gramians import ROUTES, try_iteration
 from lmimor.equations.iterations import IteratedFactors
-from lmimor.errors import InputError, UnstableError
+from lmimor.errors import InputError, SolverError, UnstableError
 from lmimor.measures.low_rank import LOW_RANK_ROUTES, dense_is_affordable, suits_low_rank
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
@@ -24,6 +24,8 @@ from lmimor.validation import choice
 _SMALL_ORDER = 60
 # States are far too weak if together they hold less than this share of the least possible error.
 _NEGLIGIBLE = 1e-4
+# Balancing cannot resolve states with less than this share of the gain.
+_DROWNED = 1e-11
 
 
 class Source:
@@ -81,6 +83,23 @@ class Source:
         with blas_threads(self.model.order):
             return TriangularModel(self.model.closed_loop())
 
+    @property
+    def plain_form(self) -> TriangularModel | None:
+        """The closed loop, stable or not. None if an iteration has saved its Schur form."""
+        if self.gramians == "auto" or (self.gramians == "sign" and self.model.order > _SMALL_ORDER):
+            with suppress(UnstableError, SolverError):
+                if self.iterated is not None and "form" not in vars(self):
+                    return None
+        with stage("poles"):
+            _ = self.scaled.schur
+        return self.scaled
+
+    @cached_property
+    def noise(self) -> float:
+        """How far the errors of the Schur form may move the model, and so its singular values."""
+        form = self.plain_form
+        return 0.0 if form is None else 8 * form.sensitivity.noise
+
     @cached_property
     def is_stable(self) -> bool:
         """An iteration for the Gramians that converges clearly saves the Schur form."""
@@ -89,6 +108,18 @@ class Source:
                 return True
         with stage("poles"):
             return self.scaled.is_stable
+
+    @property
+    def is_nearly_integrating(self) -> bool:
+        """Whether one stable pole is so slow that its gain drowns all others in rounding."""
+        form = self.plain_form
+        if form is None or form.system.is_discrete or form.system.order < 2:
+            return False
+        slowest, following = np.sort(np.abs(form.poles))[:2]
+        if not slowest <= 32 * EPS * form.schur.sizes.max() < following:
+            return False
+        still, moving = np.abs(form.transfer(np.array([0, 1j * following]) + slowest))
+        return bool(moving.max(initial=0.0) < _DROWNED * still.max(initial=0.0))
 
     @cached_property
     def form(self) -> TriangularModel:
@@ -145,7 +176,7 @@ class Source:
         """The next Hankel singular value: no model of this order has a smaller H∞ error."""
         if order >= self.model.order:
             return 0.0
-        return max(0.0, float(self.hankel.values[order]) - self.hankel.noise)
+        return max(0.0, float(self.hankel.values[order]) - self.hankel.noise - self.noise)
 
     @property
     def known_gain(self) -> float:

@@ -4,7 +4,6 @@ The model is balanced until its output is no longer a small difference, and its 
 those states. A Riccati equation at a level just above the peak then gives the storage function.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import EPS, Array, largest_entry, scaled, symmetric_part
+from lmimor.arrays import Array, largest_entry, scaled, symmetric_part
 from lmimor.certificates.enclosure import fits, require_fit
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.errors import CertificateError
-from lmimor.measures.conditioning import Coordinates, Midpoint, balancing, straightening
-from lmimor.measures.peak_search import rough_peak, searched_peak
+from lmimor.measures.conditioning import Coordinates, Midpoint
+from lmimor.measures.peak_search import searched_peak
+from lmimor.measures.rebalancing import BREAKDOWNS, balanced_states
 from lmimor.models.enclosure import Enclosure
 from lmimor.progress import report, stage
 from lmimor.resources import blas_threads
@@ -33,11 +33,8 @@ _LEAST_SLACK = 1e-10
 # How strictly the Riccati inequality is asked to hold, as a share of the slack.
 _MARGINS = (5e-2, 1e-3, 1e-5)
 _CHEAP_PENCIL = 40
-_MOST_BALANCINGS = 8
-_MOST_STRAIGHTENINGS = 3
 # The least bound stated, far enough from underflow for the check.
 _LEAST_BOUND = 1e-290
-_NUMERICAL = (np.linalg.LinAlgError, ValueError, ZeroDivisionError, OverflowError)
 
 
 class Proof(NamedTuple):
@@ -72,7 +69,7 @@ def prove_gain(system: Enclosure, *, stable: bool, at_most: float | None = None)
                         return proof
             except CertificateError:
                 raise
-            except _NUMERICAL:
+            except BREAKDOWNS:
                 continue
     raise CertificateError(
         "No bound on the error could be proven: a pole lies on the stability boundary or too near "
@@ -90,7 +87,10 @@ def _candidates(system: Enclosure, stable: bool, wanted: float) -> Iterator[Proo
         for level in (wanted, *(max(peak + blur, _LEAST_BOUND) * (1 + s) for s in SLACKS)):
             yield Proof(level, empty, peak)
         return
-    search, *coarser = reversed(_conditioned(system, stable, wanted))
+    search, *coarser = (
+        _Search(*each._replace(least=max(each.least, _LEAST_BOUND)))
+        for each in reversed(balanced_states(system, stable, wanted))
+    )
     if wanted > search.peak * (1 + _LEAST_SLACK):
         yield from search.proofs(wanted)
     if wanted > 10 * search.peak:  # these states may be too coarse for a bound near the peak
@@ -143,7 +143,7 @@ class _Search:
                         return
                     continue
                 factor, signs = _signed_factor(X, definite=bool(np.all(model.poles.real < 0)))
-            except _NUMERICAL:
+            except BREAKDOWNS:
                 continue
             # An error in T is multiplied by the fast poles, and must not outweigh the slow ones.
             room = margin * model.damping * np.sqrt(model.rates.min() / model.rates.max())
@@ -160,72 +160,6 @@ def _storage(factors: tuple[tuple[Array, Array], ...], signs: Array) -> Storage:
     return Storage(T, V, signs)
 
 
-def _conditioned(system: Enclosure, stable: bool, wanted: float) -> list[_Search]:
-    """Balance again and again, until no Hankel singular value is far above the peak or `wanted`."""
-    found: list[_Search] = []
-    coordinates = _with_clear_poles(Coordinates.of(system), stable)
-    peak = rough_peak(coordinates.model)
-    negligible = max(1e-40 * math.prod(coordinates.model.reach), 1e-240)
-    for _ in range(_MOST_BALANCINGS):
-        report("balancing")
-        model, level = coordinates.model, max(peak, wanted)
-        b, c = model.reach
-        if not (b and c):  # the states do not matter, so they get what room the level leaves
-            level = max(level, 1e-100 * max(b, c) ** 2) or 1e-200
-            b, c = b or level / (c or np.sqrt(level)), c or level / (b or np.sqrt(level))
-        # The floors should add little to the gain. But the transformation's condition number is
-        # about 1 / share, and it magnifies the radii.
-        least = max(1e-9, 1e8 * coordinates.blur)
-        share = min(max(0.01 * model.damping * (level / b / c), least), 1e-2)
-        left, right, signs, top = balancing(model, (share * b, share * c))
-        coordinates = _with_clear_poles(balanced := coordinates.then(left, right), stable)
-        model = coordinates.model
-        peak = searched_peak(model)
-        dissipation, lowest = _dissipation(model, signs)
-        settled = coordinates is balanced and lowest > -max(0.01 * model.damping, 1e-5)
-        if settled and top <= 10 * max(peak, wanted):
-            return [*found, _Search(coordinates, dissipation, signs, peak, _LEAST_BOUND)]
-        found = [
-            *found[-1:],
-            _Search(coordinates, dissipation, signs, peak, max(top, _LEAST_BOUND)),
-        ]
-        if settled and (least >= 1e-2 or top < negligible or not all(model.reach)):
-            break
-    return found
-
-
-def _dissipation(model: Midpoint, signs: Array) -> tuple[Array, float]:
-    """-(SA + A'S) / 2 made positive definite, and its least eigenvalue at unit rates before that.
-
-    In balanced states it is positive semidefinite, and a multiple of it adds little to the gain
-    however stiff or lightly damped the model is.
-    """
-    root = np.sqrt(model.rates)
-    values, vectors = np.linalg.eigh(-symmetric_part(scaled(signs / root, model.A, 1 / root)))
-    factor = scaled(root, vectors, np.sqrt(np.abs(values) + 0.1 * model.damping))
-    return factor @ factor.T, float(values[0])
-
-
-def _with_clear_poles(coordinates: Coordinates, stable: bool) -> Coordinates:
-    """States in which the poles are seen to be stable, if they must be."""
-    for attempt in range(_MOST_STRAIGHTENINGS + 1):
-        with suppress(np.linalg.LinAlgError):
-            if not stable or np.all(coordinates.model.poles.real < 0):
-                return coordinates
-        if attempt < _MOST_STRAIGHTENINGS:
-            coordinates = coordinates.then(*straightening(coordinates.model))
-    poles = la.eigvals(coordinates.model.A)
-    worst = complex(poles[np.argmax(poles.real)])
-    if coordinates.system.discrete:
-        worst = complex(np.divide(1 + worst, 1 - worst))
-    shown = f"{worst.real:.6g}" if abs(worst.imag) <= EPS * abs(worst) else f"{worst:.6g}"
-    raise CertificateError(
-        f"The error system is not stable, or too nearly unstable to prove it: it has a pole at "
-        f"{shown}. Both the original and the reduced model must be stable. If the reduced one is "
-        "not, raise its order or choose another method."
-    )
-
-
 def _riccati(model: Midpoint, level: float, W: Array) -> tuple[Array | None, Array]:
     """X with F'X + XF + X (G + W) X + Q + W = 0, which is the bounded-real equation if W = 0.
 
@@ -237,7 +171,7 @@ def _riccati(model: Midpoint, level: float, W: Array) -> tuple[Array | None, Arr
     room = np.eye(D.shape[1]) - D.T @ D
     if n <= _CHEAP_PENCIL and room.size and 0 < np.linalg.eigvalsh(room)[0] < 1e-3:
         # The peak is at infinity. SciPy's pencil needs no inverse of the room left there.
-        with suppress(*_NUMERICAL):
+        with suppress(*BREAKDOWNS):
             size = largest_entry(model.A)
             ports = np.hstack([B, la.cholesky(W, lower=True)]) / np.sqrt(size)
             weight, cross = -la.block_diag(room, np.eye(n)), np.pad(C.T @ D, ((0, 0), (0, n)))

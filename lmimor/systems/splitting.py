@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_entry
-from lmimor.equations.schur import SchurForm, boundary_distance
+from lmimor.equations.schur import SchurForm, boundary_distance, nearest_points
 from lmimor.equations.spectral import InvariantPart, split_spectrum
 from lmimor.resources import blas_threads
 from lmimor.systems.realization import well_scaled
@@ -16,7 +16,6 @@ from lmimor.systems.system import System
 
 # The error in A that is put down to rounding, relative to its norm.
 _ROUNDING = 32 * EPS
-_PROBES = 16
 
 
 def split_poles(
@@ -84,20 +83,10 @@ def _summands(system: System, parts: Sequence[InvariantPart]) -> tuple[System, S
     return first.replace(D=np.zeros(system.D.shape)), second
 
 
-def _nearest_points(poles: Array, discrete: bool) -> Array:
-    """The points of the stability boundary next to the nearest and the least damped poles."""
-    poles = poles[poles.imag >= 0]
-    distances = np.abs(boundary_distance(poles, discrete))
-    damping = distances / np.maximum(np.abs(poles), np.finfo(float).tiny ** 0.25)
-    poles = poles[np.union1d(np.argsort(distances)[:_PROBES], np.argsort(damping)[:_PROBES])]
-    points = np.exp(1j * np.angle(poles)) if discrete else 1j * poles.imag
-    return np.unique(np.append(points, [1.0, -1.0] if discrete else 0.0))
-
-
 def touches_boundary(form: SchurForm, discrete: bool, doubt: float) -> bool:
     """Whether a change of size `doubt` can move an eigenvalue onto the stability boundary."""
     size = len(form.T)
-    for point in _nearest_points(form.eigenvalues, discrete) if size else ():
+    for point in nearest_points(form.eigenvalues, discrete) if size else ():
         shifted = point * np.eye(size, dtype=complex) - form.T
         if la.lapack.ztrcon(shifted)[0] * la.norm(shifted, 1) <= doubt:
             return True
@@ -125,7 +114,7 @@ def _rounding(system: System, parts: Sequence[InvariantPart], forms: Sequence[Sc
     T, Z = (la.block_diag(*[getattr(form, name) for form in forms]) for name in "TZ")
     drive, view = Z.conj().T @ B_parts, (C_parts @ Z).T
     variances = []
-    for point in _nearest_points(np.diagonal(T), system.is_discrete):
+    for point in nearest_points(np.diagonal(T), system.is_discrete):
         shifted = (point * np.eye(len(T)) - T) / sizes[0]
         driven = np.abs(Z @ la.solve_triangular(shifted, drive)) ** 2
         seen = np.abs(Z.conj() @ la.solve_triangular(shifted, view, trans="T")).T ** 2

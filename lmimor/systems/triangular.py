@@ -1,19 +1,35 @@
 """A model in Schur coordinates, from which poles, Gramians and responses all follow cheaply."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import Array
+from lmimor.arrays import EPS, Array
 from lmimor.equations.hammarling import hammarling_factor
-from lmimor.equations.schur import SchurForm
+from lmimor.equations.schur import SchurForm, nearest_points
 from lmimor.resources import blas_threads
 from lmimor.systems.realization import rescale, standard_form, state_scales
 from lmimor.systems.system import System
 
 # Complex entries held at once while many frequencies are evaluated together.
 _BATCH_ENTRIES = 2**20
+
+
+class Sensitivity(NamedTuple):
+    """Estimates of what rounding does on the stability boundary. Infinite if a pole lies there.
+
+    Attributes:
+        condition: The condition number of sI - A, with each loop of A in its own time scale.
+            Stiffness, light damping and skewed coordinates all raise it.
+        skew: The factor in `condition` that the poles' distances do not explain.
+        noise: How far the errors of the Schur form may move G.
+    """
+
+    condition: float
+    skew: float
+    noise: float
 
 
 class TriangularModel:
@@ -47,6 +63,38 @@ class TriangularModel:
 
     def require_stable(self, what: str = "The model", remedy: str = "") -> None:
         self.schur.require_stable(self.system.is_discrete, what, remedy)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def sensitivity(self) -> Sensitivity:
+        """From the responses to fixed random vectors, at the points nearest to the poles."""
+        system, schur = self.system, self.schur
+        if not system.order:
+            return Sensitivity(1.0, 1.0, 0.0)
+        points = nearest_points(self.poles, system.is_discrete).astype(complex)
+        sizes = np.maximum(schur.sizes, float(system.is_discrete))[:, None]
+        root, count = np.sqrt(sizes), len(points)
+        # Phases that are unrelated to any structure of the model.
+        phases = np.exp(1j * np.arange(1, max(system.order, *system.D.shape) + 1) ** 2)[:, None]
+        drive, view = (
+            np.repeat(M @ phases[: M.shape[1]], count, axis=1)
+            for M in (self._B, (system.C @ schur.Z).T[::-1])
+        )
+        X = np.hstack([np.repeat(root * phases[: len(root)], count, axis=1), drive])
+        if np.isin(points, self.poles).any():
+            return Sensitivity(np.inf, 1.0, np.inf)
+        _back_substitute(schur.T, np.tile(points, 2), X)
+        _back_substitute(schur.T.T[::-1, ::-1].copy(), points, view)
+        probed, driven, seen = (
+            np.hypot.reduce(np.abs(root * M), axis=0)
+            for M in (X[:, :count], X[:, count:], view[::-1])
+        )
+        normal = np.hypot.reduce(sizes / np.abs(points - self.poles[:, None]), axis=0)
+        # Rounding errors point in no special direction, so they meet these two with a part of
+        # their size only.
+        noise = EPS * (seen * driven).max() / np.sqrt(system.order)
+        figures = probed.max(), (probed / normal).max(), noise
+        return Sensitivity(*(np.inf if np.isnan(each) else float(each) for each in figures))
 
     @cached_property
     def controllability_factor(self) -> Array:

@@ -178,7 +178,7 @@ def test_poles_and_stability():
         (diagonal(3, -1), "worst at 3"),
         (diagonal(0.5), "give dt"),
         (diagonal(-2, dt=1), "unit circle, the worst at -2"),
-        (diagonal(-1e-9, -1e8), "too near it for rounding"),
+        (System([[-1e-17, 1], [-1, -1e-17]], [0, 1], [1, 0]), "too near it for rounding"),
     ],
 )
 def test_unstable_models_have_no_gramians(function, system, message):

@@ -12,7 +12,7 @@ from lmimor.arrays import Array
 from lmimor.equations.schur import boundary_distance
 from lmimor.equations.sparse.eigenspaces import nearest_eigenspaces
 from lmimor.errors import InputError
-from lmimor.measures.norms import hinf_norm
+from lmimor.measures.norms import hinf_norm, linf_error
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.poles.base import LARGEST_SEARCH, PoleSearchAnalysis
 from lmimor.methods.poles.modal_form import ModalForm
@@ -150,8 +150,7 @@ class ModalAnalysis(Analysis):
         ]
         if not self._fewest:
             return self._result(reduced, parts)
-        # The unstable poles cancel in G - Gr, which a subtraction would not show.
-        discarded = form.part(~kept).replace(D=None)
+        measure = partial(linf_error, self._source.model.model, reduced.model)
         unstable = counted(self._cuts[self._fewest], "unstable pole")
         note = f"Kept {unstable}. Kept poles cancel in the error."
         if form.marginal.any():
@@ -159,7 +158,7 @@ class ModalAnalysis(Analysis):
                 " The gain is infinite at a kept pole, to rounding, so the bound leaves out the "
                 "rounding in that mode."
             )
-        measure = partial(hinf_norm, discarded)
+            measure = partial(hinf_norm, form.part(~kept).replace(D=None))
         return self._result(
             reduced, parts, norm="linf", stable=False, notes=(note,), _measure=measure
         )

@@ -9,7 +9,13 @@ import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
 from lmimor.arrays import EPS, Array, block_diagonal, largest_entry, slices
-from lmimor.equations.schur import SchurForm, boundary_distance, require_dense_memory
+from lmimor.equations.schur import (
+    SchurForm,
+    boundary_distance,
+    loop_sizes,
+    loops,
+    require_dense_memory,
+)
 from lmimor.equations.spectral import split_spectrum
 from lmimor.measures.peak import peak_gain
 from lmimor.systems.balancing import balance_blocks
@@ -66,8 +72,11 @@ class ModalForm:
         self.distances = np.array(
             [boundary_distance(mode.poles, original.is_discrete).min() for mode in modes]
         )
-        blur = 8 * EPS * np.abs(original.A).sum(axis=0).max(initial=0.0)
-        self._blur = blur * self._norms(left)
+        # A pole is rounded with the loop of A that it belongs to, whatever the other loops hold.
+        labels = loops(original.A)
+        homes = np.abs(left * right.T).argmax(axis=1) if modes else labels
+        blur = 8 * EPS * loop_sizes(original.A, labels)[homes]
+        self._blur = self._norms(blur[:, None] * left)
         self.unstable = self.distances <= self._blur
         self.marginal = np.abs(self.distances) <= self._blur
         for index in np.flatnonzero(self._defective & self.unstable):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import InputError, UnstableError
-from lmimor.measures.norms import poles
+from lmimor.measures.norms import linf_error, poles
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
@@ -34,6 +35,8 @@ class StablePart(StableSubstitute):
 
     def __init__(self, given: Source, split: BoundarySplit, weights: Weights | None = None) -> None:
         super().__init__(given, given.derived(Partitioned.of(split.inner)))
+        if split.marginal and given.is_stable:  # a slow pole, which the split cannot tell from 0
+            split = replace(split, marginal=False)
         self._split, self._weights = split, weights
         self._kept = split.outer.order
         distances = boundary_distance(split.poles, split.outer.is_discrete)
@@ -83,6 +86,10 @@ class StablePart(StableSubstitute):
         fields: dict[str, Any] = {"notes": notes, "lower_bound": None}
         if result.norm == "hinf":
             fields["norm"] = "linf" if self._unstable else "hinf"
+        if result.norm == "hinf" and result.stable and not self._split.marginal:
+            fields["_measure"] = partial(linf_error, self.given.model.model, reduced)
+        if result.norm == "weighted" and self._weights is not None and not self._split.marginal:
+            fields["_measure"] = partial(self._weights.peak, self.given.model.model, reduced)
         if result.norm == "hinf" and result.lower_bound is not None:
             # Another model could keep fewer poles, and more of the stable part.
             fields["lower_bound"] = self.substitute.lower_bound(reduced.order + self._kept_stable)

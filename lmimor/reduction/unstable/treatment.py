@@ -74,7 +74,7 @@ class Treatment:
             return CoprimeFactors(source)
         if self.name != "keep" or source.is_low_rank or source.model.structured:
             return None
-        if self.boundary is None and source.is_stable:
+        if self.boundary is None and source.is_stable and not source.is_nearly_integrating:
             return None
         split = self.split(source)
         return StablePart(source, split, weights) if split.outer.order else None

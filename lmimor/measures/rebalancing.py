@@ -1,0 +1,103 @@
+"""Repeated balancing with accurate products, for the proof and for ill-conditioned models."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from lmimor.arrays import EPS, Array, scaled, symmetric_part
+from lmimor.errors import CertificateError
+from lmimor.measures.conditioning import Coordinates, Midpoint, balancing, straightening
+from lmimor.measures.peak_search import rough_peak, searched_peak
+from lmimor.models.enclosure import Enclosure
+from lmimor.progress import report
+
+_MOST_BALANCINGS = 8
+_MOST_STRAIGHTENINGS = 3
+# What NumPy and SciPy raise when a step breaks down.
+BREAKDOWNS = (np.linalg.LinAlgError, ValueError, ZeroDivisionError, OverflowError)
+
+
+class Balanced(NamedTuple):
+    """Well-conditioned states, and what is known of the gain in them.
+
+    Attributes:
+        dissipation: How fast the states lose energy, as a positive definite matrix.
+        signs: -1 for the states of unstable poles, and 1 for the others.
+        peak: The largest gain met.
+        least: The least gain that these states resolve; 0 if they resolve the peak.
+    """
+
+    coordinates: Coordinates
+    dissipation: Array
+    signs: Array
+    peak: float
+    least: float
+
+
+def balanced_states(system: Enclosure, stable: bool, wanted: float) -> list[Balanced]:
+    """Balance again and again, until no Hankel singular value is far above the peak or `wanted`.
+
+    Returns the last one or two sets of states, the best last.
+    """
+    found: list[Balanced] = []
+    coordinates = _with_clear_poles(Coordinates.of(system), stable)
+    peak = rough_peak(coordinates.model)
+    negligible = max(1e-40 * math.prod(coordinates.model.reach), 1e-240)
+    for _ in range(_MOST_BALANCINGS):
+        report("balancing")
+        model, level = coordinates.model, max(peak, wanted)
+        b, c = model.reach
+        if not (b and c):  # the states do not matter, so they get what room the level leaves
+            level = max(level, 1e-100 * max(b, c) ** 2) or 1e-200
+            b, c = b or level / (c or np.sqrt(level)), c or level / (b or np.sqrt(level))
+        # The floors should add little to the gain. But the transformation's condition number is
+        # about 1 / share, and it magnifies the radii.
+        least = max(1e-9, 1e8 * coordinates.blur)
+        share = min(max(0.01 * model.damping * (level / b / c), least), 1e-2)
+        left, right, signs, top = balancing(model, (share * b, share * c))
+        coordinates = _with_clear_poles(balanced := coordinates.then(left, right), stable)
+        model = coordinates.model
+        peak = searched_peak(model)
+        dissipation, lowest = _dissipation(model, signs)
+        settled = coordinates is balanced and lowest > -max(0.01 * model.damping, 1e-5)
+        if settled and top <= 10 * max(peak, wanted):
+            return [*found, Balanced(coordinates, dissipation, signs, peak, 0.0)]
+        found = [*found[-1:], Balanced(coordinates, dissipation, signs, peak, top)]
+        if settled and (least >= 1e-2 or top < negligible or not all(model.reach)):
+            break
+    return found
+
+
+def _dissipation(model: Midpoint, signs: Array) -> tuple[Array, float]:
+    """-(SA + A'S) / 2 made positive definite, and its least eigenvalue at unit rates before that.
+
+    In balanced states it is positive semidefinite, and a multiple of it adds little to the gain
+    however stiff or lightly damped the model is.
+    """
+    root = np.sqrt(model.rates)
+    values, vectors = np.linalg.eigh(-symmetric_part(scaled(signs / root, model.A, 1 / root)))
+    factor = scaled(root, vectors, np.sqrt(np.abs(values) + 0.1 * model.damping))
+    return factor @ factor.T, float(values[0])
+
+
+def _with_clear_poles(coordinates: Coordinates, stable: bool) -> Coordinates:
+    """States in which the poles are seen to be stable, if they must be."""
+    for attempt in range(_MOST_STRAIGHTENINGS + 1):
+        with suppress(np.linalg.LinAlgError):
+            if not stable or np.all(coordinates.model.poles.real < 0):
+                return coordinates
+        if attempt < _MOST_STRAIGHTENINGS:
+            coordinates = coordinates.then(*straightening(coordinates.model))
+    poles = la.eigvals(coordinates.model.A)
+    worst = complex(poles[np.argmax(poles.real)])
+    if coordinates.system.discrete:
+        worst = complex(np.divide(1 + worst, 1 - worst))
+    shown = f"{worst.real:.6g}" if abs(worst.imag) <= EPS * abs(worst) else f"{worst:.6g}"
+    raise CertificateError(
+        f"The error system is not stable, or too nearly unstable to prove it: it has a pole at "
+        f"{shown}. Both the original and the reduced model must be stable. If the reduced one is "
+        "not, raise its order or choose another method."
+    )
