@@ -51,6 +51,7 @@ __all__ = [
     "plotting",
     "poles",
     "reduce",
+    "refine",
     "save",
     "series",
     "step_response",
@@ -79,6 +80,7 @@ _HOMES = {
     "studies": ("Study", "study"),
     "studies.comparison": ("Comparison", "compare"),
     "methods.lmi.gramian_problem": ("GramianProblem",),
+    "methods.given": ("refine",),
     "methods.dispatch": ("analyze", "reduce"),
     "reduction.certify": ("certify",),
     "reduction.result": ("Reduction",),
@@ -125,6 +127,7 @@ if TYPE_CHECKING:
     )
     from lmimor.measures.responses import frequency_response, impulse_response, step_response
     from lmimor.methods.dispatch import analyze, reduce
+    from lmimor.methods.given import refine
     from lmimor.methods.lmi.gramian_problem import GramianProblem
     from lmimor.models.connections import feedback, parallel, series
     from lmimor.models.export import to_control, to_pymor, to_scipy

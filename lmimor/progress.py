@@ -33,3 +33,38 @@ def report(*detail: str) -> None:
     listener = _listener.get()
     if listener is not None:
         listener(": ".join((*_stages.get(), *detail)))
+
+
+class Interruption:
+    """A wish to stop early. It is heeded while `is_heeded`, by work that has a result to keep."""
+
+    is_heeded = False
+    is_asked = False
+
+
+_interruption: ContextVar[Interruption | None] = ContextVar("interruption", default=None)
+
+
+@contextmanager
+def interruption() -> Iterator[Interruption]:
+    """The handle by which another thread can ask the work that starts in this block to stop."""
+    token = _interruption.set(handle := Interruption())
+    try:
+        yield handle
+    finally:
+        _interruption.reset(token)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Work that watches `interrupted`, and then ends with the best that it has."""
+    handle = _interruption.get() or Interruption()
+    before, handle.is_heeded = handle.is_heeded, True
+    try:
+        yield
+    finally:
+        handle.is_heeded = before
+
+
+def interrupted() -> bool:
+    return (_interruption.get() or Interruption()).is_asked

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from lmimor.cli.flags import as_flags
 from lmimor.cli.process import tidy_on_interrupt
 from lmimor.errors import LmimorWarning
-from lmimor.progress import on_progress
+from lmimor.progress import interruption, on_progress
 from lmimor.spelling import printable
 
 Value = TypeVar("Value")
@@ -56,6 +56,8 @@ def printed_warnings() -> Iterator[None]:
 def compute(title: str, work: Callable[[], Value]) -> Value:
     """Run `work`, showing its progress on a terminal, and leave at once on Ctrl-C.
 
+    Only refinement is first asked to stop, since it has a model worth keeping.
+
     Python handles signals only between its own instructions, and a solver can spend minutes in
     compiled code. So the work gets a thread, and the main thread only waits.
     """
@@ -68,11 +70,17 @@ def compute(title: str, work: Callable[[], Value]) -> Value:
             outcome.set_exception(error)
 
     # What a solver prints must not get into the result.
-    with tidy_on_interrupt(), _progress(title), redirect_stdout(sys.stderr):
+    with tidy_on_interrupt(), _progress(title), redirect_stdout(sys.stderr), interruption() as stop:
         Thread(target=copy_context().run, args=(attempt,), daemon=True).start()
         while not outcome.done():
-            wait([outcome], timeout=0.05)
-            _reclaim_interrupt()
+            try:
+                wait([outcome], timeout=0.05)
+                _reclaim_interrupt()
+            except KeyboardInterrupt:
+                if stop.is_asked or not stop.is_heeded:
+                    raise
+                stop.is_asked = True
+                print_problem("Note", "Proving the best model so far. Ctrl-C again gives it up.")
     return outcome.result()
 
 

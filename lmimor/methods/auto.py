@@ -1,4 +1,4 @@
-"""The default method: the best of several cheap starts, with a bounded-real proof."""
+"""The default method: several cheap starts, of which the best is refined and then proven."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -26,18 +26,16 @@ from lmimor.methods.starts import ClassicalStarts
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.conclusion import QUICK_PROOF_ORDER
-from lmimor.reduction.measured import MeasuredAnalysis
 from lmimor.reduction.orders import Orders, Request
 from lmimor.reduction.result import Caution, LmiSolve, Reduction
 from lmimor.reduction.source import Source
+from lmimor.refinement.analysis import RefinedAnalysis, Settings
 from lmimor.resources import blas_threads
 
 # Operations per solver iteration above which `auto` does not wait: about 85 states in one LMI.
 MOST_WORK = 1.4e11
 # The same for the quick pass, about 35 states, and the effort at which it runs.
 _QUICK_WORK, _QUICK_EFFORT = 7e8, 0.25
-# The LMIs' model wins unless another is better by more than this share.
-_TIE = 0.01
 # A call that names one of these is after the result of the LMIs.
 _LMI_OPTIONS = (
     "objective",
@@ -52,10 +50,11 @@ _LMI_OPTIONS = (
 _FAILURES = (ProblemTooLargeError, InfeasibleError, SolverError, CertificateError)
 
 
-class BestStart(MeasuredAnalysis):
-    """At each order, the stable model with the least error among those of several methods."""
+class AllStarts(Analysis):
+    """The models of several quick methods, of which refinement takes the best."""
 
     method = "auto"
+    _only_starts = True
 
     def __init__(self, source: Source, **options: Any) -> None:
         super().__init__(source)
@@ -64,19 +63,19 @@ class BestStart(MeasuredAnalysis):
     def _values(self) -> Sequence[Array]:
         return [balancing.values for balancing in self._source.balancings]
 
-    def _starts(self, orders: Orders) -> list[Reduction]:
+    def _truncate(self, orders: Orders) -> Reduction:
+        return self._starts(orders)[0]
+
+    def _starts(self, orders: Orders, thorough: bool = True) -> list[Reduction]:
         starts = self._classical.at(orders)
         solve = LmiSolve(partial(_extended, self._source, orders, MOST_WORK, self._options))
         effort = _QUICK_EFFORT * self._options.get("effort", 1.0)
         quick = self._options | {"basis": "subsystem", "rounds": 0, "effort": effort}
-        with suppress(*_FAILURES, InputError), stage("extended"):
-            starts.append(_extended(self._source, orders, _QUICK_WORK, quick))
-            solve = LmiSolve(starts[-1])
-        ranked = self._ranked(starts)
-        for index, start in enumerate(ranked):
-            if start.method == "extended" and start.error() <= (1 + _TIE) * ranked[0].error():
-                ranked.insert(0, ranked.pop(index))
-        return [replace(start, _lmi=solve, **solve.record()) for start in ranked]
+        if thorough:
+            with suppress(*_FAILURES, InputError), stage("extended"):
+                starts.append(_extended(self._source, orders, _QUICK_WORK, quick))
+                solve = LmiSolve(starts[-1])
+        return [replace(start, _lmi=solve, **solve.record()) for start in starts]
 
     def _itself(self, note: str) -> Reduction:
         return analyze_with_lmis("extended", np.inf, self._source)._itself(note)
@@ -125,10 +124,10 @@ def _analysis(source: Source, **options: Any) -> Analysis:
     signals = model.model.n_inputs + model.model.n_outputs
     provable = model.order <= QUICK_PROOF_ORDER and fits(model.order, signals)
     if provable and not _is_large_network(source, options):
-        return BestStart(source, **options)
+        return AllStarts(source, **options)
     note = (
-        f"With {model.order:,} states the model is too large for a quick dense proof, so the bound "
-        "is that of the LMIs."
+        f"With {model.order:,} states the model is too large for a quick dense proof, so it is not "
+        "refined, and the bound is that of the LMIs."
     )
     return LmisFirst(source, options, _best_start if provable else _classical, note)
 
@@ -149,7 +148,8 @@ def _extended(
 
 
 def _best_start(source: Source, error: Exception) -> tuple[Analysis, str]:
-    return BestStart(source), "The LMIs of this network failed, so a dense proof was used."
+    analysis = RefinedAnalysis(source, AllStarts(source), None, Settings(refine=False))
+    return analysis, "The LMIs of this network failed, so a dense proof was used."
 
 
 def _classical(source: Source, error: Exception) -> tuple[Analysis, str]:

@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, TypedDict
 
 from lmimor.errors import InputError, UnstableError
 from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
+from lmimor.models.interconnection import Model, as_model
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis, Builder
 from lmimor.reduction.conclusion import Conclusion
@@ -21,6 +22,10 @@ from lmimor.reduction.unstable.mirror import MirrorAnalysis
 from lmimor.reduction.unstable.treatment import OPTIONS, Treatment
 from lmimor.reduction.wrappers.cascade import Cascade
 from lmimor.reduction.wrappers.proper import proper_steps
+from lmimor.refinement.analysis import RefinedAnalysis
+from lmimor.refinement.given import GivenAnalysis, with_weights
+from lmimor.refinement.options import OPTIONS as REFINEMENT
+from lmimor.refinement.options import Wishes
 from lmimor.resources import blas_threads
 from lmimor.validation import truth_value, unless_none
 
@@ -35,6 +40,8 @@ class CommonOptions(TypedDict, total=False):
     input_weight: Any
     output_weight: Any
     certify: bool | None
+    refine: bool | None
+    preserve: str | Iterable[str] | None
 
 
 class StructureOptions(CommonOptions, total=False):
@@ -112,10 +119,36 @@ class Method:
     def reduce(
         self, model: Any, order: Order, tol: float | None, options: Mapping[str, Any]
     ) -> Reduction:
+        if not self.absolute and Wishes.taken_from(dict(options), ()).refines:
+            return self._refined_afterwards(model, order, tol, options)
         own = dict(options)
         partitioned = Partitioned.of(model, own.pop("blocks", None))
         request = Request.of(partitioned, order, tol, own.pop("untouched", ()))
         return self.pipeline(partitioned, own, request)._serve(request)
+
+    def _refined_afterwards(
+        self, model: Any, order: Order, tol: float | None, options: Mapping[str, Any]
+    ) -> Reduction:
+        """A method that sees the model as it is cannot share a substitute with refinement."""
+        shared = {name: options[name] for name in (*REFINEMENT, "certify") if name in options}
+        start = self.reduce(
+            model, order, tol, {n: v for n, v in options.items() if n not in shared}
+        )
+        if start.norm not in ("hinf", "linf"):
+            raise InputError(
+                f"method={self.name!r} has the norm {start.norm!r}, and refinement lowers the H∞ "
+                "error. If that is what you want, pass the method's result to lmimor.refine."
+            )
+        shared["gramians"] = options.get("gramians", "auto")
+        result = refined_from(as_model(model), Partitioned.of(start.model), self.name, shared)
+        if result._start_error is not None:
+            result = result.noting(
+                "Refinement keeps none of the method's own properties, such as its poles, its "
+                "interpolation, passivity or a limit on the gain."
+            )
+        return (
+            result if options.get("preserve") else replace(result, _start=partial(replace, start))
+        )
 
     def pipeline(
         self,
@@ -131,6 +164,7 @@ class Method:
         source = Source(model, options.pop("gramians", "auto"))
         given_weights = options.pop("input_weight", None), options.pop("output_weight", None)
         certify = unless_none(truth_value)("certify", options.pop("certify", None))
+        wishes = Wishes.taken_from(options, self.options)
         options = self.checked(options)
         self._require_structure(model)
         weights = self._weights(model, *given_weights)
@@ -146,9 +180,7 @@ class Method:
                 route = stable_route(source, treatment, weights, dense_option, own_states)
             else:
                 route = self._own_route(source, treatment, asked)
-            if weights is not None and self.weighted == "cascade":
-                route = route.then(Cascade(route.end, weights))
-            analysis = self._analysis(route, options, treatment, weights)
+            route, analysis = self._analysis(route, options, treatment, weights, wishes)
         conclusion = Conclusion(source, weights, certify, route.notes) if concluded else None
         return Pipeline(source, route.steps, analysis, conclusion)
 
@@ -197,14 +229,34 @@ class Method:
         options: Mapping[str, Any],
         treatment: Treatment,
         weights: Weights | None,
-    ) -> Analysis:
+        wishes: Wishes,
+    ) -> tuple[Route, Analysis]:
+        """The method's analysis of the route's end, with refinement where that is wanted."""
         source, build = route.end, partial(self.build, **options)
+
+        def refined(given: Source, starts: Analysis) -> Analysis:
+            settings = wishes.settings(starts, treatment.name, given.model.model.is_discrete)
+            return starts if settings is None else RefinedAnalysis(given, starts, weights, settings)
+
         try:
+            if weights is not None and self.weighted == "cascade":
+                cascade = Cascade(source, weights)
+                analysis = build(cascade.substitute)
+                # Refinement takes the weights as they are, and needs no cascade.
+                starts = Pipeline(source, [cascade], analysis)
+                tuned = refined(source, starts)
+                return (route.then(cascade), analysis) if tuned is starts else (route, tuned)
             if weights is not None and callable(self.weighted):
-                return self.weighted(source, weights, build)
+                return route, refined(source, self.weighted(source, weights, build))
             if treatment.name == "mirror":
-                return MirrorAnalysis(source, build, treatment.split(source))
-            return build(source)
+                split = treatment.split(source)
+                return route, MirrorAnalysis(source, lambda side: refined(side, build(side)), split)
+            if self.absolute or not wishes.refines:
+                return route, refined(source, build(source))
+            raise InputError(
+                f"An analysis by method={self.name!r} cannot refine. Pass refine=True to "
+                "lmimor.reduce, or its result to lmimor.refine."
+            )
         except InputError as error:
             if caveat := "".join(step.caveat for step in route.steps):
                 raise type(error)(f"{caveat}{error}") from None
@@ -215,6 +267,20 @@ def _depends_on_states(options: Mapping[str, Any]) -> bool:
     """Whether the result is meant to depend on the coordinates that the model is given in."""
     variant = options.get("variant", "square-root")
     return options.get("objective") == "trace" or variant != "square-root"
+
+
+def refined_from(
+    model: Model,
+    start: Partitioned,
+    name: str,
+    options: Mapping[str, Any],
+    others: Builder | None = None,
+) -> Reduction:
+    """Refine a finished model. `others` can name orders that work, if its own does not."""
+    build = partial(GivenAnalysis, start, name, model, others)
+    method = Method(name, build, keeps_structure=True, weighted=with_weights)
+    order = start.blocks if start.structured else start.order
+    return method.reduce(model, order, None, {**options, "refine": True})
 
 
 def _option_on_states(options: Mapping[str, Any]) -> str | None:

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from lmimor.arrays import dense
 from lmimor.errors import InputError, SolverError
 from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
 from lmimor.methods.balancing.hankel import HANKEL
@@ -18,6 +19,8 @@ from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
+from lmimor.systems.integrators import split_integrators
+from lmimor.systems.system import System
 
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 # Between residualization at s = 0 and truncation, as multiples of a typical pole's modulus.
@@ -61,6 +64,55 @@ class ClassicalStarts:
         if isinstance(self._source.model.model, Interconnection):
             for method in (BALANCED, SINGULAR_PERTURBATION):
                 yield method.name, partial(self._each_alone, method, orders)
+            if any(
+                part.order and n < size
+                for part, n, size in zip(
+                    self._integrators, orders, self._source.model.blocks, strict=True
+                )
+            ):
+                for frequency in (None, 0.0):
+                    yield "integrators apart", partial(self._beside_integrators, orders, frequency)
+
+    @cached_property
+    def _integrators(self) -> list[System]:
+        return [split_integrators(part)[0] for part in self._loop.subsystems]
+
+    @property
+    def _loop(self) -> Interconnection:
+        assert isinstance(self._source.model.model, Interconnection)
+        return self._source.model.model
+
+    @cached_property
+    def _apart(self) -> SubsystemAnalysis:
+        """The loop with each subsystem's integrators as one more subsystem, in parallel."""
+        loop = self._loop
+        parts = [split_integrators(part)[1] for part in loop.subsystems]
+        K, H, F = map(dense, (loop.coupling, loop.inputs, loop.outputs))
+        doubled = Interconnection(
+            [*parts, *self._integrators], np.tile(K, (2, 2)), np.tile(H, (2, 1)), np.tile(F, 2)
+        )
+        return SubsystemAnalysis(self._source.derived(Partitioned.of(doubled)))
+
+    def _beside_integrators(self, orders: Orders, frequency: float | None) -> Reduction:
+        counts = tuple(part.order for part in self._integrators)
+        rest = tuple(n - count for n, count in zip(orders, counts, strict=True))
+        if min(rest) < 0:
+            raise InputError("The order leaves no room for the integrators.")
+        shares = (*rest, *counts)
+        found = (
+            self._apart._truncate(shares)
+            if frequency is None
+            else self._apart.residualized(shares, frequency)
+        )
+        assert isinstance(found.model, Interconnection)
+        sums = zip(
+            self._loop.subsystems, orders, self._integrators, found.model.subsystems, strict=False
+        )
+        parts = [
+            own if n == own.order else (slow + new).replace(name=own.name)
+            for own, n, slow, new in sums
+        ]
+        return self._in_loop.unbounded(self._source.model.with_subsystems(parts), notes=found.notes)
 
     @cached_property
     def _in_loop(self) -> SubsystemAnalysis:

@@ -12,6 +12,7 @@ from lmimor.arrays import Array
 from lmimor.errors import CertificateError, InfeasibleError, InputError, SolverError
 from lmimor.formatting import html_table, value_rows
 from lmimor.measures.norms import difference, hinf_error
+from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.orders import Ladder, Order, Orders, Request
 from lmimor.reduction.result import BoundPart, Reduction, Unchanged
@@ -32,6 +33,8 @@ class Analysis(ABC):
     _optimism = 1.0
     # How notes call the states that do not reach the outputs.
     _unseen = "unobservable"
+    # Whether it only lists `_starts`, from which refinement is to choose.
+    _only_starts = False
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -75,6 +78,10 @@ class Analysis(ABC):
 
     def _lower_bound(self, order: int) -> float | None:
         return self._source.lower_bound(order)
+
+    def _starts(self, orders: Orders, thorough: bool = True) -> list[Reduction]:
+        """Models for refinement to start from. Unless `thorough`, slow ones are left out."""
+        return [self._serve(Request(orders))]
 
     def _own_request(self) -> Request | None:
         """The order, if an option of the method has chosen it."""
@@ -162,6 +169,19 @@ class Analysis(ABC):
             "_error_system": partial(difference, original.model, reduced.model),
         }
         return Reduction(**{**usual, **fields})
+
+    def _weighted(
+        self, result: Reduction, weights: Weights, lower_bound: float | None
+    ) -> Reduction:
+        """The result with its error measured between these weights."""
+        models = self._source.model.model, result.model
+        return replace(
+            result,
+            norm="weighted",
+            lower_bound=lower_bound,
+            _measure=partial(weights.error, *models),
+            _error_system=partial(weights.difference, *models),
+        )
 
 
 # A method with its options filled in.

@@ -12,6 +12,7 @@ from lmimor.measures.distance import rounding_allowance
 from lmimor.measures.norms import hinf_norm, is_stable
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import as_system
+from lmimor.models.partition import Partitioned
 from lmimor.reduction.certify import prove
 from lmimor.reduction.normalizing import measured_anew
 from lmimor.reduction.result import BoundPart, Caution, Reduction
@@ -89,10 +90,10 @@ class Conclusion:
                 return _with_proof(result, _proof(claim, inner))
             except _NO_PROOF as failure:
                 reason = str(failure)
-        if steps and inner._unproven and inner.norm == "hinf":
+        if steps and inner._unproven and inner.norm in ("hinf", "weighted"):
             given = steps[-1].substitute.model
             try:
-                certificate = _proof(Claim(given, given.like(inner.model, inner.order)), inner)
+                certificate = _proof(self._substitute_claim(given, inner), inner)
             except _NO_PROOF as failure:
                 reason = str(failure)
             else:
@@ -101,6 +102,12 @@ class Conclusion:
                 if not self.certify:
                     return _as_estimate(result, reason) if reason else result
         return result.noting(Caution(f"The bounded-real proof is missing. {reason}".strip()))
+
+    def _substitute_claim(self, given: Partitioned, inner: Reduction) -> Claim:
+        """In the H∞ norm, so any weights become part of the two models."""
+        if self.weights is None:
+            return Claim(given, given.like(inner.model, inner.order))
+        return Claim(*(Partitioned.of(self.weights.around(G)) for G in (given.model, inner.model)))
 
     def _confirmed(
         self, result: Reduction, claim: Claim, inner: Reduction, steps: Sequence[Substitution]

@@ -56,7 +56,7 @@ class Ladder:
     """The states of all blocks in one sequence: untouched ones first, then by falling value."""
 
     def __init__(self, values: Sequence[Array], untouched: frozenset[int]) -> None:
-        self._count = len(values)
+        self._count, self.untouched = len(values), untouched
         owners = np.repeat(np.arange(len(values)), [len(part) for part in values])
         fixed = np.isin(owners, list(untouched))
         ranked = np.lexsort((-np.concatenate(values), ~fixed))

@@ -1,7 +1,8 @@
-"""The way of a call: substitute, reduce, carry back, certify."""
+"""The way of a call: substitute, reduce and refine, carry back, certify."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from lmimor.arrays import Array
 from lmimor.reduction.analysis import Analysis
@@ -28,7 +29,7 @@ class Pipeline(Analysis):
     ) -> None:
         super().__init__(source)
         self._steps, self._analysis, self._conclusion = steps, analysis, conclusion
-        self.method = analysis.method
+        self.method, self._only_starts = analysis.method, analysis._only_starts
 
     @property
     def values(self) -> Array | tuple[Array, ...]:
@@ -72,16 +73,32 @@ class Pipeline(Analysis):
         self, request: Request, tol: float | None = None
     ) -> tuple[Reduction, Reduction]:
         """The results for the user's model and for the substitute, whose `tol` may be given."""
+        *requests, last = self._requests(request)
+        inner = self._analysis._serve(last if tol is None else replace(last, tol=tol))
+        result = _finished(inner, self._steps, requests, self._conclusion)
+        if inner._start is not None and self._conclusion is not None:
+            # The start keeps its method's own bound.
+            plain = replace(self._conclusion, certify=self._conclusion.certify and None)
+            result = replace(
+                result, _start=partial(_finished, inner._start(), self._steps, requests, plain)
+            )
+        return result, inner
+
+    def _requests(self, request: Request) -> list[Request]:
+        """What is asked of the user's model, and of each substitute in turn."""
         requests = [request]
         for step in self._steps:
             requests.append(step.there(requests[-1]))
-        last = requests.pop()
-        result = inner = self._analysis._serve(last if tol is None else replace(last, tol=tol))
-        for step in reversed(self._steps):
-            result = step.back(result, requests.pop())
-        if self._conclusion is not None:
-            result = self._conclusion.proven(result, inner, self._steps)
-        return result, inner
+        return requests
+
+    def _starts(self, orders: Orders, thorough: bool = True) -> list[Reduction]:
+        *requests, last = self._requests(Request(orders))
+        starts = self._analysis._starts(last.orders or (), thorough)
+        return [_finished(start, self._steps, requests, None) for start in starts]
+
+    def _itself(self, note: str) -> Reduction:
+        *requests, _ = self._requests(Request(self._source.model.blocks))
+        return _finished(self._analysis._itself(note), self._steps, requests, None)
 
     def _unreduced(self, tol: float) -> Reduction:
         """The model itself, for a `tol` that rounding alone would exceed."""
@@ -90,3 +107,16 @@ class Pipeline(Analysis):
         if self._steps:
             note = max(self._steps, key=lambda step: step.distance).too_fine(tol)
         return replace(result, notes=(*result.notes, note))
+
+
+def _finished(
+    inner: Reduction,
+    steps: Sequence[Substitution],
+    requests: Sequence[Request],
+    conclusion: Conclusion | None,
+) -> Reduction:
+    """The substitute's result, carried back and proven."""
+    result = inner
+    for step, request in zip(reversed(steps), reversed(requests), strict=True):
+        result = step.back(result, request)
+    return result if conclusion is None else conclusion.proven(result, inner, steps)

@@ -1,5 +1,6 @@
 """What every method returns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -113,6 +114,14 @@ class Reduction:
     # What the norms "relative" and "coprime" depend on, as in `Claim`.
     _beta: float | None = None
     _feedback: tuple[Array, Array] | None = None
+    _start: "Callable[[], Reduction] | None" = None
+    # The error before refinement, if that has changed the model.
+    _start_error: float | None = None
+
+    @cached_property
+    def start(self) -> "Reduction | None":
+        """The result before refinement, or None. Its bound is proven when it is first read."""
+        return None if self._start is None else self._start()
 
     @cached_property
     def error_system(self) -> System | None:
@@ -169,6 +178,7 @@ class Reduction:
         names = ["order", "method", "objective", "values", "bound", "norm", "certified"]
         names += ["sampled", "lower_bound", "stable", "frequency", "alpha", "notes"]
         fields = {name: getattr(self, name) for name in names}
+        fields["refined"] = self._start_error is not None
         fields["parts"] = dict(self.parts)
         fields["rounds"] = [step._asdict() for step in self.rounds]
         fields["statistics"] = [asdict(record) for record in self.statistics]
@@ -178,7 +188,7 @@ class Reduction:
         """The labelled lines of the printed summary."""
         objective = f", {self.objective} objective" if self.method in _LMI_METHODS else ""
         lines = [
-            ("method", self.method + objective),
+            ("method", self.method + objective + ", refined" * (self._start_error is not None)),
             ("order", f"{written_orders(self._original_order)} → {written_orders(self.order)}"),
         ]
         if self.bound is None:
@@ -192,9 +202,17 @@ class Reduction:
                     ("of which", ", ".join(f"{value:.3g} {name}" for name, value in shown))
                 )
         if self.lower_bound is not None:
-            lines.append(("lower bound", rounded_down(self.lower_bound)))
+            lines.append(("lower bound", rounded_down(self.lower_bound) + self._closeness()))
         lines.append(("stable", "yes" if self.stable else "no"))
         return lines + [("note", note) for note in self.notes]
+
+    def _closeness(self) -> str:
+        """What the lower bound says about this model."""
+        if not (self.lower_bound and self.bound):
+            return ""
+        ratio = self.bound / self.lower_bound
+        gap = f"{math.ceil(100 * (ratio - 1))}% above" if ratio < 2 else f"{ratio:.3g} times"
+        return f" (no model of this order has a smaller error; the bound is {gap} this)"
 
     def __repr__(self) -> str:
         return printable("\n".join(f"{label:<13}{text}" for label, text in self.summary()))

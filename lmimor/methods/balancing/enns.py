@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 from lmimor.arrays import Array
 from lmimor.measures.norms import is_stable
@@ -53,17 +53,8 @@ class EnnsAnalysis(Analysis):
         reduced = self._projector._project(min(orders[0], self._projector._balancing.count_above()))
         stable = is_stable(reduced.model)
         note = 'The reduced model is unstable. method="extended" gives a stable one, with a bound.'
-        return self._result(
-            reduced,
-            None,
-            norm="weighted",
-            stable=stable,
-            notes=() if stable else (note,),
-            _measure=partial(self._weights.error, self._source.model.model, reduced.model),
-            _error_system=partial(
-                self._weights.difference, self._source.model.model, reduced.model
-            ),
-        )
+        result = self._result(reduced, None, stable=stable, notes=() if stable else (note,))
+        return self._weighted(result, self._weights, result.lower_bound)
 
 
 class _WeightedSource(Source):

@@ -1,0 +1,1 @@
+"""Lowering the true H∞ error of a reduced model, whatever made it."""

@@ -1,0 +1,101 @@
+"""What a reduced model keeps exactly: its feedthrough, its DC gain and its integrators."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from lmimor.arrays import EPS, Array, block_diagonal, largest_entry
+from lmimor.errors import InputError
+from lmimor.models.interconnection import Interconnection
+from lmimor.refinement.landscape import Landscape
+from lmimor.refinement.objective import gram, whitening
+from lmimor.refinement.parameters import Parameters
+from lmimor.refinement.samples import Evaluation, Samples
+from lmimor.systems.integrators import split_integrators, with_slowest_apart
+from lmimor.systems.realization import solve_regular, well_scaled
+from lmimor.systems.system import System
+from lmimor.validation import choice
+
+PROPERTIES = ("feedthrough", "dc", "integrators")
+_MOST_CORRECTIONS = 12
+# The DC gains must agree to this share of the terms that make them up.
+_MATCHED = 256 * EPS
+
+
+def checked_properties(argument: str, given: Any) -> frozenset[str]:
+    """One name or several."""
+    names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return frozenset(choice(argument, name, PROPERTIES) for name in names)
+
+
+def with_integrators(start: System, original: System) -> System | None:
+    """The start with the original's integrators as its leading states, in place of its slowest."""
+    exact = split_integrators(original)[0]
+    if not exact.order:
+        return start
+    split = with_slowest_apart(start, exact.order)
+    if split is None:
+        return None
+    slow, rest = split
+    point = np.eye(exact.order) * original.is_discrete
+    # Simple integrators can keep the start's gains. A chain needs its own states.
+    slow = slow.replace(A=point) if np.array_equal(exact.A, point) else exact
+    A, B, C = (
+        block_diagonal([slow.A, rest.A]),
+        np.vstack([slow.B, rest.B]),
+        np.hstack([slow.C, rest.C]),
+    )
+    return start.replace(A=A, B=B, C=C, E=None)
+
+
+class DcGain:
+    """The condition that `loop`, with other tuned subsystems, has the DC gain of `original`."""
+
+    def __init__(self, original: System, loop: Interconnection, landscape: Landscape) -> None:
+        self._loop, self._landscape = loop, landscape
+        self._wanted, self._size = _dc_gain(original)
+        self._samples = landscape.samples(landscape.ends[:1], weighted=False)
+
+    def penalized(self, point: Parameters) -> tuple[Samples, float]:
+        """The samples at frequency 0, and the size of the error to compare theirs with."""
+        return self._samples, float(self._evaluation(point).gains.max())
+
+    def matched(self, point: Parameters) -> Parameters | None:
+        """The model that has the gain and is otherwise nearest, by Newton's method, or None."""
+        basis = None
+        for _ in range(_MOST_CORRECTIONS):
+            parts = [point.parts.get(*pair) for pair in enumerate(self._loop.subsystems)]
+            try:
+                gain, size = _dc_gain(self._loop.replace(subsystems=parts).closed_loop())
+            except InputError:
+                return None
+            gap, allowed = self._wanted - gain, _MATCHED * (size + self._size)
+            if np.all(np.abs(gap) <= allowed):
+                return point
+            if basis is None:
+                found = self._evaluation(point)
+                basis = whitening(gram(*found.sides(np.arange(len(found.errors))), point.entries))
+            left, right = Evaluation(self._samples, point.matrix, point.order).sides(np.arange(1))
+            rows, columns = point.entries
+            J = (left[0][:, None, rows] * right[0].T[None, :, columns]).real.reshape(gap.size, -1)
+            step = np.linalg.lstsq(J @ basis, gap.ravel(), rcond=1e-5)[0]
+            point = point.at(point.moved(basis @ step))
+        return None
+
+    def _evaluation(self, point: Parameters) -> Evaluation:
+        grid = self._landscape.grid(self._landscape.poles(point.matrix, point.order))
+        return Evaluation(self._landscape.samples(grid, weighted=False), point.matrix, point.order)
+
+
+def _dc_gain(system: System) -> tuple[Array, float]:
+    """G(0), or G(1) in discrete time, and how much a relative change of the entries moves it."""
+    G = well_scaled(system)
+    if not G.order:
+        return G.D, largest_entry(G.D)
+    M = np.eye(G.order) * G.is_discrete - G.A
+    driven, seen = solve_regular(M, G.B), solve_regular(M.T, G.C.T)
+    if driven is None or seen is None:
+        raise InputError("The DC gain is infinite.")
+    size = largest_entry(np.abs(seen.T) @ np.abs(G.A) @ np.abs(driven) + np.abs(G.D))
+    return G.C @ driven + G.D, size

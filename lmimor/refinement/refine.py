@@ -1,0 +1,215 @@
+"""From the starts of one order to the best model that tuning makes of them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lmimor.arrays import EPS
+from lmimor.errors import InputError, SolverError
+from lmimor.measures.norms import difference
+from lmimor.measures.peak import continuous_poles, local_peak
+from lmimor.measures.weights import Weights
+from lmimor.models.interconnection import Interconnection, Model
+from lmimor.models.partition import Partitioned
+from lmimor.progress import interruptible, stage
+from lmimor.reduction.orders import Orders
+from lmimor.reduction.result import Reduction
+from lmimor.reduction.source import Source
+from lmimor.refinement.landscape import Landscape, Limits
+from lmimor.refinement.loops import as_loop, from_loop, with_untouched_blocks
+from lmimor.refinement.parameters import Freedom, Parameters
+from lmimor.refinement.preserve import DcGain, with_integrators
+from lmimor.refinement.samples import Response
+from lmimor.refinement.tuning import POWERS, Budget, Run, race
+from lmimor.systems.integrators import split_integrators
+from lmimor.systems.triangular import TriangularModel
+
+# The LMIs' model wins unless another is better by more than this share.
+_TIE = 0.01
+# Below this share of the model's gain, an error is too near rounding to be tuned.
+_ROUNDING = 1e4 * EPS
+# Tuning ends this close to the lower bound, and must gain this much to be kept.
+_CLOSE_ENOUGH, _LEAST_GAIN = 2e-3, 3e-4
+_STABILIZED_STARTS = 4
+_UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
+
+
+class Candidate(NamedTuple):
+    """A model with its error by a local search, and the method's result that it comes from."""
+
+    origin: Reduction
+    model: Model
+    error: float
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A start that has the properties to be preserved, and the run that tunes it."""
+
+    origin: Reduction
+    start: Partitioned
+    loop: Interconnection
+    run: Run
+    # Whether the method's own model had those properties.
+    is_own: bool
+
+    def candidate(self, tuned: bool) -> Candidate:
+        if self.is_own and not tuned:
+            return Candidate(self.origin, self.origin.model, self.run.error)
+        model = from_loop(self.start, self.loop, self.run.finished().parts)
+        return Candidate(self.origin, model, self.run.error)
+
+
+class Refiner:
+    """Tunes reductions of one stable model."""
+
+    def __init__(self, source: Source, weights: Weights | None) -> None:
+        self._source, self._weights = source, weights
+        self._landscapes: dict[tuple[tuple[int, ...], int], Landscape] = {}
+        self._targets: dict[int, Response] = {}
+
+    @cached_property
+    def _original(self) -> Interconnection:
+        return as_loop(self._source.model)
+
+    @cached_property
+    def integrators(self) -> list[int]:
+        """How many each block has. A plain stable model has none."""
+        if not self._source.model.structured:
+            return [0]
+        return [split_integrators(part)[0].order for part in self._original.subsystems]
+
+    def measured(self, start: Reduction, model: Model | None = None) -> Candidate:
+        """By a search that shares nothing with the tuning."""
+        if model is None and not start.stable:
+            return Candidate(start, start.model, np.inf)
+        model = start.model if model is None else model
+        error = difference(self._stand_in(model.order), model)
+        form = TriangularModel(
+            error if self._weights is None else self._weights.around(error).closed_loop()
+        )
+        return Candidate(start, model, local_peak(form) if form.is_stable else np.inf)
+
+    def best_as_it_is(self, starts: Sequence[Reduction]) -> Candidate:
+        return min(map(self.measured, starts), key=lambda each: each.error * _favour(each.origin))
+
+    def refined(
+        self,
+        starts: Sequence[Reduction],
+        orders: Orders,
+        preserve: frozenset[str],
+        budget: Budget,
+        powers: Sequence[float] = POWERS,
+    ) -> tuple[Candidate | None, Candidate] | None:
+        """The best stable start that has these properties, if any, and the best model found.
+
+        None if no stable model with these properties was found.
+        """
+        entrants = list(self._entrants(starts, orders, preserve))
+        stable = [each for each in entrants if np.isfinite(each.run.error)]
+        first = min(stable, key=lambda each: each.run.error * _favour(each.origin), default=None)
+        before = None if first is None else first.candidate(tuned=False)
+        with stage("refining"), interruptible(), np.errstate(all="ignore"):
+            stable = stable or list(self._stabilized(entrants, budget))
+            if not stable:
+                return None
+            floor = (
+                _ROUNDING * self._source.known_gain * (self._weights.gain if self._weights else 1)
+            )
+            least = (1 + _CLOSE_ENOUGH) * (starts[0].lower_bound or 0.0)
+            budget.enough = max(floor, least, budget.goal)
+            winner = race([each.run for each in stable], budget, powers)
+            after = next(each for each in stable if each.run is winner).candidate(tuned=True)
+        if before is not None and not after.error < (1 - _LEAST_GAIN) * before.error:
+            return before, before
+        return before, after
+
+    def _stand_in(self, order: int) -> Model:
+        """Weights may magnify what is negligible in the model, which must then stay whole."""
+        return (
+            self._source.significant(order) if self._weights is None else self._source.model.model
+        )
+
+    def _entrants(
+        self, starts: Sequence[Reduction], orders: Orders, preserve: frozenset[str]
+    ) -> Iterator[Entrant]:
+        original = self._source.model
+        tuned = tuple(i for i, order in enumerate(orders) if order < original.blocks[i])
+        for origin in starts:
+            with suppress(*_UNSUITABLE), np.errstate(all="ignore"):
+                own = original.like(origin.model, origin.order)
+                start = with_untouched_blocks(own, original, tuned)
+                loop = as_loop(start)
+                found = self._conformed(loop, tuned, preserve)
+                if found is None:
+                    continue
+                point, is_own = found
+                landscape, dc = self._landscape(start, loop, tuple(point.parts), sum(orders)), None
+                if "dc" in preserve:
+                    dc = DcGain(original.standard().closed_loop(), loop, landscape)
+                    if (matched := dc.matched(point)) is None:
+                        continue
+                    point, is_own = matched, is_own and matched is point
+                yield Entrant(
+                    origin, start, loop, Run(landscape, point, dc), is_own and start is own
+                )
+
+    def _conformed(
+        self, loop: Interconnection, tuned: Sequence[int], preserve: frozenset[str]
+    ) -> tuple[Parameters, bool] | None:
+        """The tuned subsystems with the original's D and integrators, and whether they had them."""
+        blocks = len(self._source.model.blocks)
+        # The D of a System with blocks is a subsystem of its own, and the blocks have none.
+        extra = [blocks] if len(loop.subsystems) > blocks else []
+        parts, freedoms, is_own = {}, {}, True
+        for index in (*tuned, *extra):
+            given, part = self._original.subsystems[index], loop.subsystems[index]
+            new = part
+            count = self.integrators[index] if "integrators" in preserve and index < blocks else 0
+            if count:
+                if (exact := with_integrators(part, given)) is None:
+                    return None
+                new = exact
+            inner = bool(extra) and index < blocks
+            if "feedthrough" in preserve and not inner and not np.array_equal(part.D, given.D):
+                new = new.replace(D=given.D)
+            parts[index], is_own = new, is_own and new is part
+            freedoms[index] = Freedom(count, inner or "feedthrough" in preserve)
+        return Parameters(parts, freedoms), is_own
+
+    def _landscape(
+        self, start: Partitioned, loop: Interconnection, tuned: tuple[int, ...], order: int
+    ) -> Landscape:
+        source, discrete = self._source, loop.is_discrete
+        accuracy = 1e-5 * (source.lower_bound(order) or 0.0) / (source.known_gain or 1.0)
+        accuracy = float(np.clip(accuracy, 1e-13, 1e-8))
+        if order not in self._targets:
+            stand_in = Partitioned.of(self._stand_in(order)).standard().closed_loop()
+            self._targets[order] = Response(stand_in, discrete, accuracy)
+        target = self._targets[order]
+        # The wiring of a System with blocks is read from each start.
+        shared = isinstance(start.model, Interconnection) or len(start.blocks) == 1
+        if not shared or (tuned, order) not in self._landscapes:
+            whole = source.iterated is None or not len(target.poles)
+            limits = Limits.around(
+                continuous_poles(source.form.poles, discrete) if whole else target.poles
+            )
+            self._landscapes[tuned, order] = Landscape(
+                target, loop, tuned, limits, self._weights, accuracy
+            )
+        return self._landscapes[tuned, order]
+
+    def _stabilized(self, entrants: Sequence[Entrant], budget: Budget) -> Iterator[Entrant]:
+        for each in sorted(entrants, key=lambda each: each.run.abscissa)[:_STABILIZED_STARTS]:
+            with stage("seeking a stable model"):
+                run = each.run.stabilized(budget)
+            if np.isfinite(run.error):
+                yield Entrant(each.origin, each.start, each.loop, run, False)
+
+
+def _favour(start: Reduction) -> float:
+    return 1 / (1 + _TIE) if start.method == "extended" else 1.0
