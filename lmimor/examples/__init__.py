@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from lmimor.errors import InputError
+from lmimor.examples.four_disk_loop import four_disk
 from lmimor.examples.fractional import fractional_diffusion
 from lmimor.examples.networks import lqg_loop, mass_spring_chain, thermal_network
 from lmimor.examples.sandberg import feedback_loop, sandberg_system
@@ -14,6 +15,7 @@ __all__ = [
     "by_name",
     "convection_diffusion",
     "feedback_loop",
+    "four_disk",
     "fractional_diffusion",
     "heat_2d",
     "lqg_loop",
@@ -28,6 +30,7 @@ __all__ = [
 _EXAMPLES: dict[str, Callable[..., Model]] = {
     "convection-diffusion": convection_diffusion,
     "feedback-loop": feedback_loop,
+    "four-disk": four_disk,
     "heat-2d": heat_2d,
     "lqg-loop": lqg_loop,
     "mass-spring-chain": mass_spring_chain,
@@ -49,7 +52,7 @@ def by_name(name: str) -> Model:
     build = _EXAMPLES[choice("The example", name, _EXAMPLES)]
     if not colon:
         return build()
-    if build is feedback_loop:
+    if build in (feedback_loop, four_disk):
         raise InputError(f"The example {name} has one size only. Leave out ':{size}'.")
     if not size.isdecimal() or len(size) > 18:
         raise InputError(f"The example's size is {size!r}. Give a whole number, as in {name}:50.")

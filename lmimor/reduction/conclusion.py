@@ -107,7 +107,8 @@ class Conclusion:
         """In the H∞ norm, so any weights become part of the two models."""
         if self.weights is None:
             return Claim(given, given.like(inner.model, inner.order))
-        return Claim(*(Partitioned.of(self.weights.around(G)) for G in (given.model, inner.model)))
+        whole, small = (self.weights.around(model) for model in (given.model, inner.model))
+        return Claim(Partitioned.of(whole), Partitioned.of(small))
 
     def _confirmed(
         self, result: Reduction, claim: Claim, inner: Reduction, steps: Sequence[Substitution]

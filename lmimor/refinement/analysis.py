@@ -24,7 +24,7 @@ from lmimor.refinement.refine import Candidate, Refiner
 from lmimor.refinement.tuning import POWERS, STEPS, Budget, step_work
 
 # The work that one order may take at effort 1, roughly in seconds.
-_WORK = 12.0
+_WORK = 10.0
 # What the proof will add to the error, with a little to spare.
 _SLACK = 1 + 1.2 * PROOF_SLACK
 # Another share of a total order is taken if it gains this much. So many are tried at a time.
@@ -141,7 +141,8 @@ class RefinedAnalysis(Analysis):
             yield tuple(n + count * ((i == taker) - (i == giver)) for i, n in enumerate(orders))
 
     def _truncate(self, orders: Orders, goal: float = 0.0) -> Reduction:
-        starts, notes = self._inner._starts(orders), []
+        starts = self._inner._starts(orders)
+        notes: list[str] = []
         if self._is_affordable(orders) and (self._settings.refine or self._choices(orders)[0]):
             budget = self._budget(goal, 1.0 if self._settings.refine else 0.0)
             before, after, notes = self._attempts(starts, orders, budget, POWERS)

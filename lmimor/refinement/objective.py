@@ -15,6 +15,8 @@ from lmimor.refinement.samples import Evaluation, Samples, adjoint, times
 # Singular values whose p-th powers are below exp(-this) of the largest are left out.
 _NEGLIGIBLE = 14.0
 _POLE_PENALTY, _DC_PENALTY = 0.5, 200.0
+# The weight of a relative move of a pole, in judging a step's length.
+_POLE_INERTIA = 0.01
 # The weight of all frequencies together, beside that of the peaks, in judging a step's length.
 _BACKGROUND = 0.3
 # Directions that change the error less than this share of the most do not change the model.
@@ -103,12 +105,23 @@ class Objective:
         own = np.einsum("fnq,fnq->fn", seen[:, rows], right[chosen][:, columns]).real
         spread = (own - shares[:, None] * own.sum(axis=0)) / np.sqrt(shares)[:, None]
         curvature += power * spread.T @ spread
+        if self._watches_poles:
+            curvature += self._pole_curvature()
         if self._dc is not None:
             sides = Evaluation(self._dc[0], start.matrix, start.order).sides(np.arange(1))
             curvature += (
                 2 * _DC_PENALTY * gram(sides[0].real / self._dc[1], sides[1].real, start.entries)
             )
         return curvature
+
+    def _pole_curvature(self) -> Array:
+        """Poles that hardly show in the error must still not be thrown about."""
+        motion = PoleMotion(self._landscape, self.start.matrix, self.start.order)
+        poles, J = motion.poles, motion.jacobian(self.start.entries)
+        slow, fast = self._landscape.limits.excess(poles)
+        rows = np.vstack([J.real / poles.real[:, None], (J / poles[:, None]).real])
+        weights = np.where(np.append(slow, fast) > 0, 2 * _POLE_PENALTY, _POLE_INERTIA)
+        return np.asarray(rows.T * weights @ rows)
 
 
 class PoleMotion:
@@ -119,6 +132,12 @@ class PoleMotion:
         found, self._vectors = np.linalg.eig(closed)
         self.poles = continuous_poles(found.astype(complex), landscape.discrete)
         self._stretch = 2 / (found + 1) ** 2 if landscape.discrete else 1.0
+
+    def jacobian(self, entries: tuple[Array, Array]) -> Array:
+        """How each pole moves with each of these entries."""
+        V = self._vectors
+        driven, seen = np.linalg.solve(V, self._left), self._right @ V
+        return np.asarray((driven[:, entries[0]].T * seen[entries[1]] * self._stretch).T)
 
     def gradient(self, slopes: Array) -> Array:
         """That of a function which changes by Re Σ slope · d(pole)."""

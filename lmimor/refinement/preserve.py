@@ -35,6 +35,14 @@ def with_integrators(start: System, original: System) -> System | None:
     if not exact.order:
         return start
     split = with_slowest_apart(start, exact.order)
+    if split is None and (wider := with_slowest_apart(start, exact.order + 1)) is not None:
+        # A complex pair is in the way. The nearest singular matrix has real poles.
+        slow, rest = wider
+        point = np.eye(slow.order) * start.is_discrete
+        U, values, Vt = np.linalg.svd(slow.A - point)
+        nearest = slow.replace(A=point + values[0] * np.outer(U[:, 0], Vt[0]))
+        if (split := with_slowest_apart(nearest, exact.order)) is not None:
+            split = split[0], rest + split[1]
     if split is None:
         return None
     slow, rest = split

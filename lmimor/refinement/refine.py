@@ -24,7 +24,7 @@ from lmimor.refinement.loops import as_loop, from_loop, with_untouched_blocks
 from lmimor.refinement.parameters import Freedom, Parameters
 from lmimor.refinement.preserve import DcGain, with_integrators
 from lmimor.refinement.samples import Response
-from lmimor.refinement.tuning import POWERS, Budget, Run, race
+from lmimor.refinement.tuning import MOST_RUNS, POWERS, Budget, Run, race
 from lmimor.systems.integrators import split_integrators
 from lmimor.systems.triangular import TriangularModel
 
@@ -109,12 +109,29 @@ class Refiner:
 
         None if no stable model with these properties was found.
         """
-        entrants = list(self._entrants(starts, orders, preserve))
+        entrants = list(
+            self._entrants([(start, start.model) for start in starts], orders, preserve)
+        )
         stable = [each for each in entrants if np.isfinite(each.run.error)]
         first = min(stable, key=lambda each: each.run.error * _favour(each.origin), default=None)
         before = None if first is None else first.candidate(tuned=False)
         with stage("refining"), interruptible(), np.errstate(all="ignore"):
-            stable = stable or list(self._stabilized(entrants, budget))
+            if "integrators" in preserve and not budget.is_spent:
+                # Moving poles to 0 can spoil a start. It harms one that was tuned freely far less.
+                with budget.share(0.35):
+                    free = self.refined(
+                        starts, orders, preserve - {"integrators"}, budget, powers[:2]
+                    )
+                if free is not None:
+                    moved = list(
+                        self._entrants([(free[1].origin, free[1].model)], orders, preserve)
+                    )
+                    stable += self._stabilized(moved, budget)
+            stable = _diverse(stable)
+            if len(stable) < MOST_RUNS:  # an unstable start may lie in the best valley
+                unstable = [each for each in entrants if np.isinf(each.run.error)]
+                with budget.share(0.2 if stable else 0.6):
+                    stable += self._stabilized(unstable, budget)
             if not stable:
                 return None
             floor = (
@@ -135,13 +152,13 @@ class Refiner:
         )
 
     def _entrants(
-        self, starts: Sequence[Reduction], orders: Orders, preserve: frozenset[str]
+        self, starts: Sequence[tuple[Reduction, Model]], orders: Orders, preserve: frozenset[str]
     ) -> Iterator[Entrant]:
         original = self._source.model
         tuned = tuple(i for i, order in enumerate(orders) if order < original.blocks[i])
-        for origin in starts:
+        for origin, model in starts:
             with suppress(*_UNSUITABLE), np.errstate(all="ignore"):
-                own = original.like(origin.model, origin.order)
+                own = original.like(model, origin.order)
                 start = with_untouched_blocks(own, original, tuned)
                 loop = as_loop(start)
                 found = self._conformed(loop, tuned, preserve)
@@ -155,7 +172,11 @@ class Refiner:
                         continue
                     point, is_own = matched, is_own and matched is point
                 yield Entrant(
-                    origin, start, loop, Run(landscape, point, dc), is_own and start is own
+                    origin,
+                    start,
+                    loop,
+                    Run(landscape, point, dc),
+                    is_own and start.model is origin.model,
                 )
 
     def _conformed(
@@ -206,10 +227,19 @@ class Refiner:
     def _stabilized(self, entrants: Sequence[Entrant], budget: Budget) -> Iterator[Entrant]:
         for each in sorted(entrants, key=lambda each: each.run.abscissa)[:_STABILIZED_STARTS]:
             with stage("seeking a stable model"):
-                run = each.run.stabilized(budget)
+                run = each.run if np.isfinite(each.run.error) else each.run.stabilized(budget)
             if np.isfinite(run.error):
                 yield Entrant(each.origin, each.start, each.loop, run, False)
 
 
 def _favour(start: Reduction) -> float:
     return 1 / (1 + _TIE) if start.method == "extended" else 1.0
+
+
+def _diverse(entrants: Sequence[Entrant]) -> list[Entrant]:
+    """Starts of nearly one error are usually nearly one model, of which one will do."""
+    kept: list[Entrant] = []
+    for each in sorted(entrants, key=lambda each: each.run.error):
+        if not kept or each.run.error > 1.02 * kept[-1].run.error:
+            kept.append(each)
+    return kept

@@ -47,7 +47,8 @@ class Response:
 
     def _by_modes(self, points: Array) -> Array:
         D = self._form.system.D
-        return (1 / (points[:, None] - self._modes) @ self._residues).reshape(-1, *D.shape) + D
+        sums = 1 / (points[:, None] - self._modes) @ self._residues
+        return np.asarray(sums.reshape(-1, *D.shape) + D)
 
 
 class Samples(NamedTuple):

@@ -1,8 +1,8 @@
 """Lowering the peak of one loop's error, in stages of a rising power."""
 
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,7 +25,7 @@ from lmimor.refinement.samples import Evaluation
 
 POWERS = (8, 32, 128, 512, 2048)
 STEPS = 40
-_MOST_RUNS = 5
+MOST_RUNS = 5
 # A model is kept if its poles miss their limits by no more than the logarithm of this factor.
 _TOLERATED = np.log(2.0)
 _NUMERICAL = (np.linalg.LinAlgError, ValueError, FloatingPointError)
@@ -53,6 +53,16 @@ class Budget:
     @property
     def is_spent(self) -> bool:
         return self.work <= 0 or self.is_cut_short
+
+    @contextmanager
+    def share(self, fraction: float) -> Iterator[None]:
+        """Hold back all but this fraction of the work."""
+        held = (1 - fraction) * max(self.work, 0.0)
+        self.work -= held
+        try:
+            yield
+        finally:
+            self.work += held
 
 
 @dataclass
@@ -196,11 +206,11 @@ def step_work(tuned: Sequence[tuple[int, ...]], order: int, signals: int, points
     states, ports = sum(n for n, _, _ in tuned), sum(p + m for _, p, m in tuned) / 2
     entries = sum(min(n * n, 3 * n + 108) + n * (p + m) + p * m for n, p, m in tuned)
     width = max(ports, signals / 2)
-    point = 1e-6 + 4e-7 * width**2 + 3e-9 * width * (states + width) ** 2 + 2e-10 * entries**2
+    point = 1e-6 + 5e-7 * width**2 + 1e-9 * width * (states + width) ** 2 + 2e-11 * entries**2
     return (
         5e-4
         + points * point
-        + 2e-11 * entries**3
+        + 5e-12 * entries**3
         + 5e-7 * (min(order, WATCHED_ORDER) ** 2 + states**2)
         + 3e-10 * order**3
     )
@@ -211,16 +221,18 @@ def race(runs: Sequence[Run], budget: Budget, powers: Sequence[float]) -> Run:
     runs = sorted(runs, key=lambda run: run.error)
     # Several starts only if the best could still go all the way.
     affordable = int((budget.work / (STEPS * runs[0].step_work) - len(powers)) / 1.5)
-    runs = runs[: max(1, min(affordable, _MOST_RUNS if powers is POWERS else 2))]
+    runs = runs[: max(1, min(affordable, MOST_RUNS if powers is POWERS else 2))]
     for index, power in enumerate(powers):
         # At first a stage that gains much is repeated, and at last one that gains anything.
         worthwhile = 0.9 if index < 2 else 0.97 if power < POWERS[-1] else 0.998
         for run in runs:
-            for _ in range(3 if len(runs) > 1 else 6):
-                before = run.error
-                run.stage(power, budget)
-                if run.error > worthwhile * before:
-                    break
+            # Later stages and other runs must have their turn.
+            with budget.share(1 if power == powers[-1] else 0.45 / len(runs)):
+                for _ in range(3 if len(runs) > 1 else 6):
+                    before = run.error
+                    run.stage(power, budget)
+                    if run.error > worthwhile * before:
+                        break
         runs = sorted(runs, key=lambda run: run.error)
         rivals = [run for run in runs[1 : 2 - index] if 1.01 < run.error / runs[0].error < 1.5]
         runs = [runs[0], *rivals]
