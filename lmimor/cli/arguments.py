@@ -121,6 +121,11 @@ def members(option: str, text: str) -> tuple[int | str, ...]:
     return tuple(int(part) if part.isdecimal() else part for part in words(text))
 
 
+def properties(option: str, text: str) -> tuple[str, ...]:
+    """The names in "dc,feedthrough", or no name for "none"."""
+    return tuple(word for word in words(text) if word.lower() not in ("", "none"))
+
+
 def words(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 

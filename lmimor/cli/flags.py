@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 import typer
 
-from lmimor.cli.arguments import integers, literal, members, number, pairs
+from lmimor.cli.arguments import integers, literal, members, number, pairs, properties
 from lmimor.errors import InputError
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -23,11 +23,15 @@ class Flag(NamedTuple):
 
 
 _STRUCTURE, _UNSTABLE, _LMI, _OTHER = "Structure", "Unstable models", "LMI methods", "Methods"
+_REFINEMENT = "Refinement"
 WEIGHTS = ("input_weight", "output_weight")
 FLAGS = {
     "blocks": Flag(_STRUCTURE, "N,N...", "Sizes of the groups of states to keep apart.", integers),
     "untouched": Flag(
         _STRUCTURE, "NAME,...", "Subsystems to leave alone, by name or position from 0.", members
+    ),
+    "preserve": Flag(
+        _REFINEMENT, "NAME,...", "Keep exactly: feedthrough, dc, integrators; or none.", properties
     ),
     "unstable": Flag(_UNSTABLE, "NAME", "keep (default), alpha, coprime, mirror or error."),
     "alpha": Flag(
@@ -38,9 +42,11 @@ FLAGS = {
     ),
     "objective": Flag(_LMI, "NAME", "What to minimize: tight (default) or trace."),
     "solver": Flag(_LMI, "NAME", "auto, native, or a cvxpy solver such as clarabel or scs."),
-    "effort": Flag(_LMI, "X", "Above 1 buys a tighter bound with time; below 1 saves it.", number),
+    "effort": Flag(
+        _REFINEMENT, "X", "Above 1 buys a tighter bound with time; below 1 saves it.", number
+    ),
     "frequency": Flag(_LMI, "G", "Frequency of the bilinear map, in place of a search.", number),
-    "time_limit": Flag(_LMI, "SECONDS", "Stop solving then, and keep the best bound.", number),
+    "time_limit": Flag(_REFINEMENT, "SECONDS", "Stop then, and keep the best result.", number),
     "basis": Flag(
         _LMI, "NAME", "States to start from: auto, balanced, subsystem, trace or model.", literal
     ),
@@ -52,7 +58,11 @@ FLAGS = {
 }
 # Keywords of the Python functions that the commands declare as flags themselves.
 _ARGUMENTS = ("order", "tol", "method", "methods", "names", "engine")
-_CERTIFY_HELP = "Prove a tight bound on the error of the reduced model, whatever the method."
+# Options that are on or off, and are passed on only when given.
+SWITCHES = {
+    "certify": "Prove a tight bound on the error of the reduced model, whatever the method.",
+    "refine": "Tune the reduced matrices to lower the error. The default method does.",
+}
 _GENERAL_HELP = "Any other option of the method, such as gamma=2. May be repeated."
 
 # name=value, or name="one" or "other", unless it is part of a path or already follows a flag.
@@ -75,8 +85,9 @@ def with_method_flags(command: Command) -> Command:
     }
     general = typer.Option(metavar="NAME=VALUE", help=_GENERAL_HELP, rich_help_panel=_OTHER)
     annotations: dict[str, Any] = {name: Annotated[entry] for name, entry in declared.items()}
-    switch = typer.Option("--certify/--no-certify", help=_CERTIFY_HELP, show_default=False)
-    annotations["certify"] = Annotated[bool | None, switch]
+    for name, text in SWITCHES.items():
+        switch = typer.Option(f"--{name}/--no-{name}", help=text, show_default=False)
+        annotations[name] = Annotated[bool | None, switch]
     annotations["option"] = Annotated[list[str], general]
     *own, _ = inspect.signature(command).parameters.values()
     added = [
@@ -95,10 +106,10 @@ def method_options(flags: Mapping[str, Any]) -> dict[str, Any]:
         if name in (*_ARGUMENTS, "dt", "model"):
             where = "MODEL" if name == "model" else _flag(name)
             raise InputError(f"{name} is not an option of a method. Give it as {where}.")
-        if name in texts or (name == "certify" and flags[name] is not None):
+        if name in texts or (name in SWITCHES and flags[name] is not None):
             raise InputError(f"The option {name} is given twice. Leave one out.")
         texts[name] = text
-    options = {} if flags["certify"] is None else {"certify": flags["certify"]}
+    options = {name: flags[name] for name in SWITCHES if flags[name] is not None}
     for name, text in texts.items():
         read = FLAGS[name].read if name in FLAGS else literal
         label = _flag(name) if name in FLAGS else f"--option {name}"
@@ -119,8 +130,8 @@ def as_flags(message: str) -> str:
 def _reworded(match: re.Match[str]) -> str:
     name, value = match["name"], match["value"]
     others = match["others"].replace('"', "")
-    if name == "certify" and value in ("True", "False"):
-        return "--certify" if value == "True" else "--no-certify"
+    if name in SWITCHES and value in ("True", "False"):
+        return f"--{name}" if value == "True" else f"--no-{name}"
     if name in FLAGS or name in _ARGUMENTS:
         if value.startswith("{"):
             value = re.sub(r"""[{}"'\s]""", "", value).replace(":", "=")

@@ -1,6 +1,7 @@
 """A model between an input weight and an output weight."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -44,7 +45,7 @@ class Weights:
     def orders(self) -> tuple[int, int]:
         return self.input.order, self.output.order
 
-    @property
+    @cached_property
     def gain(self) -> float:
         """The most by which the weights can magnify an error."""
         return hinf_norm(self.input) * hinf_norm(self.output)

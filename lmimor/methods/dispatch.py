@@ -63,7 +63,7 @@ def reduce(
         order: The number of states to keep. For a structured model, one total or a number for
             each block, where None leaves that block untouched.
         tol: In place of `order`: the largest bound to accept.
-        method: "auto" tries several quick methods, and proves the error of the best stable model.
+        method: "auto" tries several quick methods, refines the best, and proves the result.
             With an option of the LMIs, such as `objective`, it runs "extended", and falls back with
             a warning where that is too large or infeasible. A named method is never replaced.
         engine: For a stable model whose dense A is too large for one process: "scalapack" spreads
@@ -75,8 +75,12 @@ def reduce(
             and beyond an optional `boundary`), shift them by "alpha", reduce the "coprime" factors,
             "mirror" them, or raise an "error". `alpha` is that shift, or the way to choose it:
             "eigenvalues", "arnoldi" or "gershgorin". `certify=True` replaces a method's own bound
-            by the tight one of `lmimor.certify`. The rest belong to the method: see the function
-            of its name in `lmimor.methods`.
+            by the tight one of `lmimor.certify`, and False skips all checks. `refine=True` tunes
+            any method's model as `lmimor.refine` does, and False stops the default from that.
+            `preserve` names what refinement keeps exactly: "feedthrough", "dc" or "integrators". By
+            default that is the integrators, and in discrete time the feedthrough too. `effort` and
+            `time_limit`, in seconds, govern its work. The rest belong to the method: see the
+            function of its name in `lmimor.methods`.
 
     Raises:
         InputError: if the model or an argument cannot be used.

@@ -1,5 +1,6 @@
 """From the starts of one order to the best model that tuning makes of them."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lmimor.arrays import EPS
-from lmimor.errors import InputError, SolverError
-from lmimor.measures.norms import difference
+from lmimor.errors import InputError, LmimorWarning, SolverError
+from lmimor.measures.norms import difference, hinf_error
 from lmimor.measures.peak import continuous_poles, local_peak
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection, Model
@@ -34,6 +35,7 @@ _TIE = 0.01
 _ROUNDING = 1e4 * EPS
 # Tuning ends this close to the lower bound, and must gain this much to be kept.
 _CLOSE_ENOUGH, _LEAST_GAIN = 2e-3, 3e-4
+_BLURRED = 1e-4
 _STABILIZED_STARTS = 4
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 
@@ -92,7 +94,21 @@ class Refiner:
         form = TriangularModel(
             error if self._weights is None else self._weights.around(error).closed_loop()
         )
-        return Candidate(start, model, local_peak(form) if form.is_stable else np.inf)
+        peak = local_peak(form) if form.is_stable else np.inf
+        if self._is_blurred(peak) or (np.isinf(peak) and start.stable):
+            measure = hinf_error if self._weights is None else self._weights.error
+            with warnings.catch_warnings():  # the proof will have the last word
+                warnings.simplefilter("ignore", LmimorWarning)
+                peak = measure(self._source.model.model, model)
+        return Candidate(start, model, peak)
+
+    def _is_blurred(self, error: float) -> bool:
+        """Whether the quick evaluations may get an error of this size wrong."""
+        gain = 1.0 if self._weights is None else self._weights.gain
+        return (
+            self._source.iterated is None
+            and self._source.form.sensitivity.noise * gain > _BLURRED * error
+        )
 
     def best_as_it_is(self, starts: Sequence[Reduction]) -> Candidate:
         return min(map(self.measured, starts), key=lambda each: each.error * _favour(each.origin))
@@ -115,6 +131,10 @@ class Refiner:
         stable = [each for each in entrants if np.isfinite(each.run.error)]
         first = min(stable, key=lambda each: each.run.error * _favour(each.origin), default=None)
         before = None if first is None else first.candidate(tuned=False)
+        if before is not None and self._is_blurred(before.error):
+            starts_as_kept = (each.candidate(tuned=False) for each in stable)
+            accurate = (self.measured(each.origin, each.model) for each in starts_as_kept)
+            before = min(accurate, key=lambda each: each.error * _favour(each.origin))
         with stage("refining"), interruptible(), np.errstate(all="ignore"):
             if "integrators" in preserve and not budget.is_spent:
                 # Moving poles to 0 can spoil a start. It harms one that was tuned freely far less.
@@ -237,9 +257,10 @@ def _favour(start: Reduction) -> float:
 
 
 def _diverse(entrants: Sequence[Entrant]) -> list[Entrant]:
-    """Starts of nearly one error are usually nearly one model, of which one will do."""
+    """Starts of one method and nearly one error are nearly one model, of which one will do."""
     kept: list[Entrant] = []
     for each in sorted(entrants, key=lambda each: each.run.error):
-        if not kept or each.run.error > 1.02 * kept[-1].run.error:
+        twins = (other for other in kept if other.origin.method == each.origin.method)
+        if all(each.run.error > 1.02 * twin.run.error for twin in twins):
             kept.append(each)
     return kept

@@ -26,6 +26,8 @@ from lmimor.refinement.samples import Evaluation
 POWERS = (8, 32, 128, 512, 2048)
 STEPS = 40
 MOST_RUNS = 5
+# One run is enough within this factor of the lower bound, or with so few unknowns.
+_NEARLY_BEST, _FEW = 1.3, 50
 # A model is kept if its poles miss their limits by no more than the logarithm of this factor.
 _TOLERATED = np.log(2.0)
 _NUMERICAL = (np.linalg.LinAlgError, ValueError, FloatingPointError)
@@ -137,7 +139,7 @@ class Run:
         landscape, order = self.landscape, self._point.order
         dc = None if self.dc is None else self.dc.penalized(self._point)
         objective = Objective(landscape, landscape.samples(self._grid()), self._point, power, dc)
-        tolerance = max(0.02 / power, 1e-4)
+        tolerance = max(0.008 / power, 5e-5)
         path = descend(
             objective, objective.basis.shape[1], steps, tolerance, lambda _: budget.is_cut_short
         )
@@ -206,7 +208,12 @@ def step_work(tuned: Sequence[tuple[int, ...]], order: int, signals: int, points
     states, ports = sum(n for n, _, _ in tuned), sum(p + m for _, p, m in tuned) / 2
     entries = sum(min(n * n, 3 * n + 108) + n * (p + m) + p * m for n, p, m in tuned)
     width = max(ports, signals / 2)
-    point = 1e-6 + 5e-7 * width**2 + 1e-9 * width * (states + width) ** 2 + 2e-11 * entries**2
+    point = (
+        1e-6
+        + 5e-7 * width**2
+        + 1e-9 * width * (states + width) ** 2
+        + 4e-12 * min(width**2 + 2, 100) * entries**2
+    )
     return (
         5e-4
         + points * point
@@ -227,15 +234,26 @@ def race(runs: Sequence[Run], budget: Budget, powers: Sequence[float]) -> Run:
         worthwhile = 0.9 if index < 2 else 0.97 if power < POWERS[-1] else 0.998
         for run in runs:
             # Later stages and other runs must have their turn.
-            with budget.share(1 if power == powers[-1] else 0.45 / len(runs)):
-                for _ in range(3 if len(runs) > 1 else 6):
+            with budget.share((1 if power == powers[-1] else 0.45) / len(runs)):
+                for _ in range(3 if len(runs) > 1 and not index else 6):
                     before = run.error
                     run.stage(power, budget)
                     if run.error > worthwhile * before:
                         break
         runs = sorted(runs, key=lambda run: run.error)
-        rivals = [run for run in runs[1 : 2 - index] if 1.01 < run.error / runs[0].error < 1.5]
-        runs = [runs[0], *rivals]
+        leader = runs[0]
+        rivals = [run for run in runs[1 : 2 - index] if 1.01 < run.error / leader.error < 1.5]
+        # With many unknowns, runs that look alike for long can still end in different valleys.
+        promising = (
+            leader.error > _NEARLY_BEST * budget.enough and len(leader.best.entries[0]) > _FEW
+        )
+        if (
+            promising
+            and budget.work > 6 * len(powers) * STEPS * leader.step_work
+            and not budget.goal
+        ):
+            rivals = [run for run in runs[1:4] if run.error < 1.15 * leader.error] or rivals
+        runs = [leader, *rivals]
         if index and runs[0].error > 1.5 * budget.goal > 0:  # higher powers gain less than that
             break
     return runs[0]

@@ -3,35 +3,29 @@
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import EPS, Array
+from lmimor.arrays import EPS, Array, largest_entry
 from lmimor.errors import SolverError
 from lmimor.systems.realization import well_scaled
 from lmimor.systems.splitting import split_poles
 from lmimor.systems.system import System
 
-# A singular value below this share of the matrix's norm is rounding, as a conversion leaves it.
+# A change of A by this share of its norm is rounding, as a conversion leaves it.
 _ROUNDING = 64 * EPS
+_MOST_INTEGRATORS = 32
 
 
 def split_integrators(system: System) -> tuple[System, System]:
     """G = Gi + rest. The A of Gi is exactly triangular, with all its poles at s = 0 or z = 1."""
     system = well_scaled(system)
-    size = float(la.norm(system.A, 1)) if system.order else 0.0
-    point = float(system.is_discrete)
-    sizes = _chains(system.A - point * np.eye(system.order), _ROUNDING * size)
-    split = with_slowest_apart(system, sum(sizes))
-    if not sizes or split is None:
+    size = (float(la.norm(system.A, 1)) if system.order else 0.0) or 1.0
+    offsets = np.linalg.eigvals(system.A) - system.is_discrete
+    offsets = offsets[np.argsort(np.abs(offsets))]
+    count = _multiplicity(offsets / size)
+    split = with_slowest_apart(system, count)
+    if split is None:
         return system.replace(A=[], B=[], C=[], D=0 * system.D), system
-    slow, rest = split
-    # Each group of states is driven only by later ones. What else is left in A is rounding.
-    A, V, done = slow.A - point * np.eye(slow.order), np.eye(slow.order), 0
-    for count in sizes:
-        tail = V[:, done:]
-        V[:, done:] = tail @ la.svd(tail.T @ A @ tail)[2][::-1].T
-        done += count
-    groups = np.repeat(np.arange(len(sizes)), sizes)
-    A = V.T @ A @ V * (groups[:, None] < groups) + point * np.eye(slow.order)
-    return slow.replace(A=A, B=V.T @ slow.B, C=slow.C @ V), rest
+    rate = float(np.abs(offsets[count])) if count < system.order else size
+    return _exactly(split[0], size, rate), split[1]
 
 
 def with_slowest_apart(system: System, count: int) -> tuple[System, System] | None:
@@ -49,14 +43,43 @@ def with_slowest_apart(system: System, count: int) -> tuple[System, System] | No
     return (slow, rest) if slow.order == count else None
 
 
-def _chains(A: Array, floor: float) -> list[int]:
-    """The dimensions that the null spaces of A, A², … add. Eigenvalues would be blurred."""
-    sizes = []
-    while len(A):
-        _, values, Vt = la.svd(A)
-        rank = int(np.count_nonzero(values > floor))
-        if rank == len(A):
+def _multiplicity(poles: Array) -> int:
+    """Rounding scatters a k-fold zero by its k-th root, but hardly changes its polynomial."""
+    counts = range(min(len(poles), _MOST_INTEGRATORS), 0, -1)
+    sums = ((count, np.abs(np.poly(poles[:count])[1:])) for count in counts)
+    # Above a few poles the high coefficients are tiny anyway, so the poles themselves must be too.
+    return next((k for k, c in sums if c.max() <= _ROUNDING and abs(poles[k - 1]) < 1e-4), 0)
+
+
+def _exactly(slow: System, size: float, rate: float) -> System:
+    """Σ Mⱼ / sʲ⁺¹ with the Markov parameters of `slow`, by Ho and Kalman's realization.
+
+    `rate` is a frequency at which the terms are of like size.
+    """
+    count, point = slow.order, np.eye(slow.order) * slow.is_discrete
+    A, terms, moved = slow.A - point, [slow.C @ slow.B], slow.B
+    while len(terms) < count:
+        moved = A @ moved / rate
+        if largest_entry(slow.C @ moved) <= 1e3 * _ROUNDING * size / rate * largest_entry(
+            terms[-1]
+        ):
             break
-        sizes.append(len(A) - rank)
-        A = Vt[:rank] @ A @ Vt[:rank].T
-    return sizes
+        terms.append(slow.C @ moved)
+    if len(terms) == 1:
+        return slow.replace(A=point)
+    (p, m), depth = slow.D.shape, len(terms)
+    padded = [*terms, *[np.zeros((p, m))] * depth]
+    hankel, shifted = (
+        np.block([[padded[i + j + k] for j in range(depth)] for i in range(depth)]) for k in (0, 1)
+    )
+    U, values, Vt = la.svd(hankel)
+    if len(values) < count or not values[count - 1] > 0:
+        return slow.replace(A=np.triu(la.schur(A)[0], 1) + point)  # it is not minimal
+    left, right = U[:, :count] / np.sqrt(values[:count]), Vt[:count].T / np.sqrt(values[:count])
+    A, B, C = left.T @ shifted @ right, left.T @ hankel[:, :m], hankel[:p] @ right
+    # Each state in turn is one that drives no later state. What else is left in A is rounding.
+    V = np.eye(count)
+    for done in range(count - 1):
+        tail = V[:, done:]
+        V[:, done:] = tail @ la.svd(tail.T @ A @ tail)[2][::-1].T
+    return slow.replace(A=rate * np.triu(V.T @ A @ V, 1) + point, B=V.T @ B, C=C @ V)

@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 
 import lmimor
-from lmimor.cli.flags import FLAGS, as_flags
+from lmimor.cli.flags import FLAGS, SWITCHES, as_flags
 from lmimor.methods.dispatch import METHODS
 from lmimor.methods.method import StructureOptions
 from tests.support import diagonal
@@ -57,7 +57,7 @@ def test_every_option_of_every_method(shell, monkeypatch, method, option):
 
 
 def test_every_common_option_has_a_flag_and_every_method_is_in_the_help(shell):
-    assert StructureOptions.__optional_keys__ <= {*FLAGS, "certify"}
+    assert StructureOptions.__optional_keys__ <= {*FLAGS, *SWITCHES}
     assert set(METHODS) <= set(re.findall(r"[a-z-]+", shell("reduce --help")[1]))
 
 
@@ -66,6 +66,8 @@ def test_every_common_option_has_a_flag_and_every_method_is_in_the_help(shell):
     [
         ("--unstable coprime", {"unstable": "coprime"}),
         ("--alpha gershgorin", {"alpha": "gershgorin"}),
+        ("--refine", {"refine": True}),
+        ("--preserve dc,feedthrough", {"preserve": ("dc", "feedthrough")}),
         ("--alpha -0.5", {"alpha": -0.5}),
         ("--boundary -1.5", {"boundary": -1.5}),
         ("--gramians sign", {"gramians": "sign"}),
