@@ -1,11 +1,57 @@
-"""Progress messages from long computations, for whoever listens."""
+"""Progress messages from long computations, for whoever listens.
 
+A stage is named in the user's words. A report within it may be technical: listeners get it, but a
+display shows only the stages, the share that is done and the best result so far.
+"""
+
+import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+# Work of this many seconds is announced beforehand.
+LONG_WAIT = 60.0
+
+
+class Best(NamedTuple):
+    """The least "error" or "bound" so far."""
+
+    kind: str
+    value: float
+
+    def __str__(self) -> str:
+        return f"best {self.kind} so far {self.value:.4g}"
+
+
+class Status(NamedTuple):
+    """The stages, outermost first, and the share done of the outermost one that knows it."""
+
+    stages: tuple[str, ...] = ()
+    share: float | None = None
+    best: Best | None = None
+
+
+class Display(Protocol):
+    def update(self, status: Status) -> None: ...
+
+    def note(self, text: str) -> None: ...
+
+
+@dataclass
+class _Stage:
+    name: str
+    share: float | None = None
+    best: Best | None = None
+    # That of the last stage within this one, which still stands while it is being proven.
+    handed_up: Best | None = None
+
 
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
-_stages: ContextVar[tuple[str, ...]] = ContextVar("stages", default=())
+_display: ContextVar[Display | None] = ContextVar("display", default=None)
+_stages: ContextVar[tuple[_Stage, ...]] = ContextVar("stages", default=())
 
 
 @contextmanager
@@ -19,20 +65,76 @@ def on_progress(listener: Callable[[str], None]) -> Iterator[None]:
 
 
 @contextmanager
-def stage(name: str) -> Iterator[None]:
-    """Announce a stage, and put its name before the reports made within it."""
-    token = _stages.set((*_stages.get(), name))
+def displayed(display: Display) -> Iterator[None]:
+    """Keep `display` up to date with the computations in this block."""
+    token = _display.set(display)
     try:
-        report()
+        yield
+    finally:
+        _display.reset(token)
+
+
+@contextmanager
+def stage(name: str, *, share: float | None = None, best: Best | None = None) -> Iterator[None]:
+    """Announce a stage, and put its name before the reports made within it."""
+    outer, own = _stages.get(), _Stage(name)
+    token = _stages.set((*outer, own))
+    try:
+        report(share=share, best=best)
         yield
     finally:
         _stages.reset(token)
+        if outer and own.best is not None:
+            outer[-1].handed_up = own.best
+        _show()
 
 
-def report(*detail: str) -> None:
-    listener = _listener.get()
-    if listener is not None:
-        listener(": ".join((*_stages.get(), *detail)))
+def report(*detail: str, share: float | None = None, best: Best | None = None) -> None:
+    """A step of the current stage, whose `share` done only rises and whose `best` only falls."""
+    stages = _stages.get()
+    if stages and share is not None:
+        stages[-1].share = max(stages[-1].share or 0.0, min(share, 1.0))
+    if stages and best is not None:
+        stages[-1].best = best = min(stages[-1].best or best, best)
+    _show()
+    if (listener := _listener.get()) is not None:
+        line = ": ".join((*(each.name for each in stages), *detail))
+        listener(f"{line} ({best})" if best and math.isfinite(best.value) else line)
+
+
+def digits_gained(residual: float, tolerance: float) -> float:
+    """The share done of an iteration that takes a residual from 1 to `tolerance`."""
+    if not (residual < 1 and 0 < tolerance < 1):
+        return 0.0
+    return math.log(max(residual, tolerance)) / math.log(tolerance)
+
+
+def expect(seconds: float, work: str, remedy: str) -> None:
+    """Say beforehand that `work` will take minutes, if it will, and name the quicker route.
+
+    Without a display this is logged. A warning would stop programs that make warnings errors.
+    """
+    if seconds < LONG_WAIT:
+        return
+    minutes = math.ceil(seconds / 60)
+    wait = f"{max(minutes, 2)} minutes" if minutes < 120 else f"{minutes // 60} hours"
+    text = f"{work} may take about {wait}. {remedy}"
+    if (listener := _listener.get()) is not None:
+        listener(text)
+    if (display := _display.get()) is not None:
+        display.note(text)
+    else:
+        logging.getLogger("lmimor").warning(text)
+
+
+def _show() -> None:
+    if (display := _display.get()) is None:
+        return
+    stages = _stages.get()
+    share = next((each.share for each in stages if each.share is not None), None)
+    best = next(filter(None, (each.best or each.handed_up for each in reversed(stages))), None)
+    finite = best if best and math.isfinite(best.value) else None
+    display.update(Status(tuple(each.name for each in stages), share, finite))
 
 
 class Interruption:

@@ -80,7 +80,7 @@ def examine(model: Model) -> Facts:
 
 
 def _examine_sparse(system: System, facts: Facts) -> None:
-    with stage("stability"):
+    with stage("checking stability"):
         facts.stable = is_stable(system)
     if not facts.stable:
         raise UnstableError("The model is unstable, and too large to split off its stable part.")
@@ -94,7 +94,7 @@ def _examine_sparse(system: System, facts: Facts) -> None:
 
 def _examine_dense(system: System, facts: Facts) -> None:
     with blas_threads(system.order):
-        with stage("poles"):
+        with stage("finding the poles"):
             proper = proper_form(system)
             facts.algebraic_states = system.order - proper.order
             form = TriangularModel(proper)
@@ -110,13 +110,13 @@ def _examine_dense(system: System, facts: Facts) -> None:
 
 def _measure(form: TriangularModel, facts: Facts) -> None:
     G = form.system
-    with stage("Gramians"):
+    with stage("computing the Gramians"):
         Lp, Lq = form.controllability_factor, form.observability_factor
         values = la.svdvals(Lq.T @ Lp)
     facts.hankel_values = values[:_SHOWN_VALUES].tolist()
     unbounded = G.D.any() and not G.is_discrete
     facts.h2_norm = np.inf if unbounded else float(la.norm(np.append(G.C @ Lp, G.D)))
-    with stage("H∞ norm"):
+    with stage("finding the H∞ norm"):
         facts.hinf_norm = norm = float(peak_gain(form))
     if len(values) and norm > 0:
         kept = facts.unstable_poles or 0

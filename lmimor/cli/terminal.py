@@ -3,19 +3,23 @@
 import json
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, redirect_stdout
 from contextvars import copy_context
 from threading import Thread, current_thread, main_thread
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from lmimor.cli.flags import as_flags
 from lmimor.cli.process import tidy_on_interrupt
 from lmimor.errors import LmimorWarning
-from lmimor.progress import interruption, on_progress
+from lmimor.progress import Status, displayed, interruption, stage
 from lmimor.spelling import printable
+
+if TYPE_CHECKING:
+    from rich.console import Console, ConsoleOptions, RenderResult
 
 Value = TypeVar("Value")
 
@@ -65,12 +69,14 @@ def compute(title: str, work: Callable[[], Value]) -> Value:
 
     def attempt() -> None:
         try:
-            outcome.set_result(work())
+            with stage(title):
+                value = work()
+            outcome.set_result(value)
         except BaseException as error:
             outcome.set_exception(error)
 
     # What a solver prints must not get into the result.
-    with tidy_on_interrupt(), _progress(title), redirect_stdout(sys.stderr), interruption() as stop:
+    with tidy_on_interrupt(), _progress(), redirect_stdout(sys.stderr), interruption() as stop:
         Thread(target=copy_context().run, args=(attempt,), daemon=True).start()
         while not outcome.done():
             try:
@@ -91,16 +97,50 @@ def _reclaim_interrupt() -> None:
         signal.signal(signal.SIGINT, handler)
 
 
-@contextmanager
-def _progress(title: str) -> Iterator[None]:
-    if sys.stderr is None or not sys.stderr.isatty():
-        yield
-        return
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+class _Screen:
+    """Two lines on a terminal: what is being done, and how far it has come."""
 
-    columns = (SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    with Progress(*columns, console=Console(stderr=True), transient=True) as display:
-        task = display.add_task(title, total=None)
-        with on_progress(lambda line: display.update(task, description=line)):
+    def __init__(self) -> None:
+        self._status, self._started = Status(), time.monotonic()
+        self._noted: set[str] = set()
+
+    def update(self, status: Status) -> None:
+        self._status = status
+
+    def note(self, text: str) -> None:
+        if text not in self._noted:
+            self._noted.add(text)
+            print_problem("Note", text)
+
+    def __rich_console__(self, console: "Console", options: "ConsoleOptions") -> "RenderResult":
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+        from rich.text import Text
+
+        stages, share, best = self._status
+        names = list(dict.fromkeys(map(printable, stages)))
+        while len(names) > 1 and len(": ".join(names)) > options.max_width:
+            del names[0 if len(names) == 2 else 1]  # the innermost says most
+        yield Text(": ".join(names), no_wrap=True, overflow="crop")
+        minutes, seconds = divmod(int(time.monotonic() - self._started), 60)
+        words = [share is not None and f"{share:.0%}", f"{minutes}:{seconds:02}", best]
+        row = Table.grid(padding=(0, 1))
+        row.add_row(
+            ProgressBar(total=None if share is None else 1.0, completed=share or 0.0, width=24),
+            Text("  ".join(str(word) for word in words if word), no_wrap=True, overflow="crop"),
+        )
+        yield row
+
+
+@contextmanager
+def _progress() -> Iterator[None]:
+    """Notes on long work are printed anywhere, and the two lines only on a terminal."""
+    with displayed(screen := _Screen()):
+        if sys.stderr is None or not sys.stderr.isatty():
+            yield
+            return
+        from rich.console import Console
+        from rich.live import Live
+
+        with Live(screen, console=Console(stderr=True), transient=True, refresh_per_second=8):
             yield

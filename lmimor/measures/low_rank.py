@@ -60,7 +60,7 @@ class LowRankModel:
         self._model = model
         self.operators = operator_model(model.closed_loop())
         self._sizes = _differential_sizes(model, self.operators)
-        with stage("Gramians"):
+        with stage("computing the Gramians"):
             self.factors = _factors(self.operators, route)
 
     @property

@@ -72,7 +72,7 @@ class AllStarts(Analysis):
         effort = _QUICK_EFFORT * self._options.get("effort", 1.0)
         quick = self._options | {"basis": "subsystem", "rounds": 0, "effort": effort}
         if thorough:
-            with suppress(*_FAILURES, InputError), stage("extended"):
+            with suppress(*_FAILURES, InputError), stage("finding a start by LMIs"):
                 starts.append(_extended(self._source, orders, _QUICK_WORK, quick))
                 solve = LmiSolve(starts[-1])
         return [replace(start, _lmi=solve, **solve.record()) for start in starts]

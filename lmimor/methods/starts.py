@@ -43,7 +43,7 @@ class ClassicalStarts:
         starts, failure = [], None
         for name, make in self._makers(orders):
             try:
-                with stage(name):
+                with stage(f"finding a start ({name})"):
                     starts.append(make())
             except _UNSUITABLE as error:
                 failure = failure or error

@@ -88,7 +88,7 @@ def draw_gains(
     band: tuple[float, float] | None = None,
 ) -> "Axes":
     full, *reduced = models
-    with stage("frequency response"):
+    with stage("computing the frequency response"):
         low, high = band or frequency_range(models)
         omega, gains = gain_curves(models, channel, low, high)
         own = [gain_curves([model], channel, low, high) for model in reduced]
@@ -133,7 +133,7 @@ def draw_steps(
     ax: "Axes", models: Sequence[Subject], channel: Channel | None, end: float | None = None
 ) -> "Axes":
     G = models[0].system
-    with stage("step response"):
+    with stage("computing the step response"):
         if end is None or channel is None:
             settled, channel = step_window(models, channel)
             end = end or settled
@@ -155,7 +155,7 @@ def draw_steps(
 
 
 def draw_poles(ax: "Axes", models: Sequence[Subject]) -> "Axes":
-    with stage("poles"):
+    with stage("finding the poles"):
         every = np.concatenate([model.poles for model in models])
     for index, model in enumerate(models):
         style: dict[str, Any] = {"marker": "x", "color": "0.35", "markersize": 5}

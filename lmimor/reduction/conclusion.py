@@ -66,7 +66,7 @@ class Conclusion:
             result = self._confirmed(result, claim, inner, steps)
         if result.certificate is not None and result.certificate.substitute is not None:
             result = result.noting(f"The certificate is about {result.certificate.substitute}.")
-        return replace(result, _unproven=False)
+        return replace(result, _unproven=False, _weights=self.weights)
 
     def announced(self, result: Reduction) -> Reduction:
         """The final result with its remarks. Those that are cautions are issued as warnings."""

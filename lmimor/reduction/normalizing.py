@@ -109,7 +109,7 @@ def loop_error(claim: Claim) -> LoopError:
     """Normalized factors are unique up to an orthogonal matrix, which is chosen here."""
     original, reduced = graphs(claim)
     order = original.system.order
-    with stage("normalized factors"), blas_threads(order), np.errstate(all="ignore"):
+    with stage("computing normalized factors"), blas_threads(order), np.errstate(all="ignore"):
         if claim.norm == "relative":
             loop, original = _normalized(original, _upright, _NO_RELATIVE)
             return LoopError(error_between(claim.norm, original, reduced), loop, None)

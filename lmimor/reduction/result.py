@@ -23,11 +23,13 @@ from lmimor.formatting import (
 )
 from lmimor.lmi.program import SolverStatistics
 from lmimor.measures.norms import is_stable
+from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Model
 from lmimor.spelling import printable
 from lmimor.systems.system import System
 
 _LMI_METHODS = ("extended", "generalized")
+SAMPLING_NOTE = "The error is measured by sampling, which gives a lower estimate."
 
 
 class Caution(str):
@@ -114,6 +116,7 @@ class Reduction:
     # What the norms "relative" and "coprime" depend on, as in `Claim`.
     _beta: float | None = None
     _feedback: tuple[Array, Array] | None = None
+    _weights: Weights | None = None
     _start: "Callable[[], Reduction] | None" = None
     # The error before refinement, if that has changed the model.
     _start_error: float | None = None

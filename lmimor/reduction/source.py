@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from lmimor.arrays import EPS, Array, read_only
+from lmimor.arrays import EPS, Array, is_sparse, read_only
 from lmimor.equations.gramians import ROUTES, try_iteration
 from lmimor.equations.iterations import IteratedFactors
 from lmimor.errors import InputError, SolverError, UnstableError
 from lmimor.measures.low_rank import LOW_RANK_ROUTES, dense_is_affordable, suits_low_rank
+from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
-from lmimor.progress import stage
+from lmimor.progress import LONG_WAIT, expect, stage
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import Balancing, GramianFactors
 from lmimor.systems.realization import project
@@ -26,6 +27,9 @@ _SMALL_ORDER = 60
 _NEGLIGIBLE = 1e-4
 # Balancing cannot resolve states with less than this share of the gain.
 _DROWNED = 1e-11
+# Times the cube of the order, roughly what the Schur form and the Gramians take on one core.
+DENSE_SECONDS = 1e-9
+_MOSTLY_ZERO = 0.02
 
 
 class Source:
@@ -81,7 +85,22 @@ class Source:
     def scaled(self) -> TriangularModel:
         """The closed loop in scaled states, which both routes to the Gramians start from."""
         with blas_threads(self.model.order):
-            return TriangularModel(self.model.closed_loop())
+            form = TriangularModel(self.model.closed_loop())
+        order = self.model.order
+        if (seconds := DENSE_SECONDS * order**3) >= LONG_WAIT:
+            expect(seconds, f"Work on dense matrices of {order:,} states", self._quicker_route())
+        return form
+
+    def _quicker_route(self) -> str:
+        if self.is_low_rank:  # that route has failed, or does not serve this method
+            return 'method="krylov" or "irka" needs no dense matrices, but gives no bound.'
+        A = as_system(self.model.model).A
+        if is_sparse(A) or np.count_nonzero(A) < _MOSTLY_ZERO * A.size:
+            return 'As A is mostly zeros, gramians="adi" may take seconds, for an estimated bound.'
+        return (
+            'engine="hierarchical" is quicker if the blocks off the diagonal of A have low rank, '
+            'and engine="scalapack" shares the work among processes.'
+        )
 
     @property
     def plain_form(self) -> TriangularModel | None:
@@ -90,7 +109,7 @@ class Source:
             with suppress(UnstableError, SolverError):
                 if self.iterated is not None and "form" not in vars(self):
                     return None
-        with stage("poles"):
+        with stage("finding the poles"):
             _ = self.scaled.schur
         return self.scaled
 
@@ -106,7 +125,7 @@ class Source:
         with suppress(UnstableError):
             if self.iterated is not None:
                 return True
-        with stage("poles"):
+        with stage("finding the poles"):
             return self.scaled.is_stable
 
     @property
@@ -124,7 +143,7 @@ class Source:
     @cached_property
     def form(self) -> TriangularModel:
         """The Schur form of the closed loop, which must be stable."""
-        with stage("poles"):
+        with stage("finding the poles"):
             form = self.scaled
             _ = form.schur
         what = "The model"
@@ -144,7 +163,7 @@ class Source:
         if self.gramians != "sign" and "form" in vars(self):
             return None
         G, route = self.scaled.system, self.gramians if self.gramians in ROUTES else "auto"
-        with stage("Gramians"), blas_threads(G.order):
+        with stage("computing the Gramians"), blas_threads(G.order):
             return try_iteration(G.A, G.B, G.C, G.is_discrete, route, lambda: self.form)
 
     @cached_property
@@ -154,7 +173,7 @@ class Source:
         if self.iterated is not None:
             return GramianFactors.iterated(self.iterated, self.scaled.scales)
         form = self.form
-        with stage("Gramians"), blas_threads(self.model.order):
+        with stage("computing the Gramians"), blas_threads(self.model.order):
             return GramianFactors.of(form)
 
     @cached_property

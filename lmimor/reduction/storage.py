@@ -20,7 +20,7 @@ from lmimor.measures.conditioning import Coordinates, Midpoint
 from lmimor.measures.peak_search import searched_peak
 from lmimor.measures.rebalancing import BREAKDOWNS, balanced_states
 from lmimor.models.enclosure import Enclosure
-from lmimor.progress import report, stage
+from lmimor.progress import expect, report, stage
 from lmimor.resources import blas_threads
 
 __all__ = ["PROOF_SLACK", "Proof", "fits", "prove_gain"]
@@ -28,6 +28,8 @@ __all__ = ["PROOF_SLACK", "Proof", "fits", "prove_gain"]
 # How far above the peak a proof is tried, as a share of it.
 SLACKS = (1e-3, 1.9e-3, 5e-3, 1e-2, 5e-2, 0.25, 1.0, 9.0, 999.0)
 PROOF_SLACK = SLACKS[0]
+# Times the cube of the order, roughly what a proof takes on one core.
+_PROOF_SECONDS = 2e-8
 _TIGHT_SLACKS = (1e-11, 1e-8, 8e-7, 1e-5)
 _LEAST_SLACK = 1e-10
 # How strictly the Riccati inequality is asked to hold, as a share of the slack.
@@ -58,12 +60,17 @@ def prove_gain(system: Enclosure, *, stable: bool, at_most: float | None = None)
         ProblemTooLargeError: At once, unless the system `fits`.
     """
     require_fit(system.order, system.signals)
+    expect(
+        _PROOF_SECONDS * system.order**3,
+        f"Proving the bound on {system.order:,} states",
+        "When reducing, certify=False skips the proof and gives an estimate.",
+    )
     wanted = float(at_most) if at_most is not None and 0 < at_most < np.inf else 0.0
     with stage("proving the bound"), blas_threads(system.order), np.errstate(all="ignore"):
         for level in dict.fromkeys([wanted, 0.0]):
             try:
                 for proof in _candidates(system, stable, level):
-                    report(f"checking {proof.bound:.6g}")
+                    report(f"checking a bound of {proof.bound:.6g}")
                     with suppress(CertificateError):
                         check_gain(system, proof.storage, proof.bound, stable=stable)
                         return proof

@@ -85,7 +85,7 @@ class RefinedAnalysis(Analysis):
         found: list[tuple[Orders, Reduction]] = []
 
         def attempt(more: int) -> Reduction | None:
-            with stage(f"order {least + more}"), suppress(BadCutError, UnmetError):
+            with stage(f"trying order {least + more}"), suppress(BadCutError, UnmetError):
                 orders = self._shared(ladder, least + more, goal)
                 result = self._truncate(orders, goal)
                 if result.bound is not None and result.bound <= tol:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.progress import interrupted, report
+from lmimor.progress import Best, interrupted, report
 from lmimor.refinement.descent import descend
 from lmimor.refinement.landscape import Landscape
 from lmimor.refinement.objective import (
@@ -100,9 +100,10 @@ class Run:
         steps = int(min(STEPS, budget.work / self.step_work))
         if steps < 2 or budget.is_spent or self.error <= budget.enough:
             return
+        report(share=sum(p < power for p in POWERS) / len(POWERS), best=Best("error", self.error))
         with suppress(*_NUMERICAL):
             self._descend(power, steps, budget)
-        report(f"error {self.error:.4g}")
+        report(best=Best("error", self.error))
 
     def finished(self) -> Parameters:
         """The best model in well-scaled states."""

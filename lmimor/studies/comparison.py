@@ -143,8 +143,8 @@ def compare(
         Request.of(partitioned, order, tol, options.get("untouched", ()))
     ruler = _Ruler(partitioned.model)
     rows = []
-    for method in chosen:
-        with stage(method.name):
+    for done, method in enumerate(chosen):
+        with stage(f"{method.name} ({done + 1} of {len(chosen)})", share=done / len(chosen)):
             rows.append(ruler.measured(_attempt(method, partitioned.model, order, tol, options)))
     return Comparison(tuple(rows), ruler.norm)
 
@@ -198,7 +198,7 @@ class _Ruler:
     def __init__(self, model: Model) -> None:
         self._model = model
         try:
-            with stage("stability"):
+            with stage("checking stability"):
                 self.norm = "hinf" if is_stable(model) else "linf"
         except LmimorError:
             self.norm = "linf"
@@ -207,7 +207,7 @@ class _Ruler:
         if row.result is None:
             return row
         try:
-            with stage("error"):
+            with stage("measuring the error"):
                 error, sampled = self._error(row.result)
         except LmimorError as failure:
             return replace(row, reason=f"The error was not measured. {failure}")

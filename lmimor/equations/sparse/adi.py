@@ -12,7 +12,7 @@ from lmimor.equations.sparse.pencil import Pencil, SingularPencilError, Solve
 from lmimor.equations.sparse.shifts import ProjectedResidual, best_shift, interval_plan
 from lmimor.equations.sparse.spectrum import Spectrum
 from lmimor.errors import InputError
-from lmimor.progress import report
+from lmimor.progress import digits_gained, report
 from lmimor.resources import blas_threads, require_memory
 
 TOLERANCE = 1e-12
@@ -292,7 +292,8 @@ class _Iteration:
                 equation.step(shift, solve)
             residual = max(equation.residual for equation in self._open or self._equations)
             self._history += [residual] * steps
-            report(f"ADI step {self._steps}, residual {residual:.1e}")
+            share = digits_gained(residual, TOLERANCE)
+            report(f"ADI step {self._steps}, residual {residual:.1e}", share=share)
             if not self._open or residual > _DIVERGED:
                 return
             # Move on once this shift does worse than the average, factorizations included.

@@ -95,7 +95,7 @@ def _iterate(
         inner = float(np.clip(1e-2 * residual**2, tolerance / 2, loosest))
         inner = tolerance / 2 if inner < 1e3 * tolerance else inner
         try:
-            with stage(f"Newton step {step}, from residual {residual:.1e}"):
+            with stage(f"Newton step {step}"):
                 L, inexact, _ = adi_factor(
                     loop, F.T, transpose=True, discrete=discrete, tolerance=inner
                 )

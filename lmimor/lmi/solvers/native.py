@@ -23,9 +23,11 @@ from lmimor.lmi.program import (
 )
 from lmimor.lmi.solvers.frontal import SplitSystem
 from lmimor.lmi.solvers.schur_complement import WholeSystem
-from lmimor.progress import report
+from lmimor.progress import digits_gained, expect, report
 from lmimor.resources import blas_threads
 
+_USUAL_ITERATIONS = 20
+_QUICKER = "time_limit= ends the search sooner, with the best bound by then."
 _MAX_ITERATIONS = 120
 # Infeasibility is proved up to solutions of this size; a larger one would be lost in rounding.
 _LARGEST_SOLUTION = 1e9
@@ -91,10 +93,18 @@ def _iterate(program: Program, settings: SolverSettings) -> tuple[str, int, Arra
     """The status, the number of iterations, and the best point with its state."""
     path = _Path(program, SplitSystem(program) if settings.split else WholeSystem(program))
     best_x, best = path.x, path.state
-    record, waited, status = np.inf, 0, "failed"
+    record, waited, status, started = np.inf, 0, "failed", time.perf_counter()
     for iteration in range(_MAX_ITERATIONS):
         state = path.state
-        report(f"iteration {iteration}, gap {state.gap:.1e}, residual {state.primal_residual:.1e}")
+        if state.primal_residual or not state.gap < 1e3:  # the gap means nothing yet
+            report(f"iteration {iteration}, seeking a solution", share=0.0)
+        else:
+            share = digits_gained(state.gap, settings.tolerance)
+            report(f"iteration {iteration}, gap {state.gap:.1e}", share=share)
+        if iteration == 1 and settings.deadline == np.inf:
+            expect(
+                _USUAL_ITERATIONS * (time.perf_counter() - started), "Solving this LMI", _QUICKER
+            )
         if (state.primal_residual, state.gap) < (best.primal_residual, best.gap):
             best_x, best = path.x, state
         if best.primal_residual == 0:

@@ -62,7 +62,7 @@ class CrossGramianAnalysis(Analysis):
                 f'{inputs} and {outputs}. Use method="balanced", which takes any shape.'
             )
         self._system = G = source.form.system
-        with stage("cross-Gramian"), blas_threads(source.model.order):
+        with stage("computing the cross-Gramian"), blas_threads(source.model.order):
             X = solve_sylvester(G.A, G.A, G.B @ G.C, discrete=G.is_discrete)
             size = largest_entry(X) or 1.0
             self._X = X / size

@@ -87,7 +87,7 @@ def _checked_projection(model: ImplicitModel, tolerance: float, thorough: bool) 
 
 
 def _projection(model: ImplicitModel, tolerance: float, thorough: bool) -> Projection:
-    with stage("compressing"):
+    with stage("compressing the model"):
         A, B = _standard_form(model, tolerance, thorough)
     try:
         return project(model, A, B, tolerance)

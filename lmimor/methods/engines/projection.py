@@ -33,7 +33,7 @@ def project(
     model: ImplicitModel, A: Operand, B: Array, tolerance: float = RANK_TOLERANCE
 ) -> Projection:
     """From the sign or Smith iteration on A = E⁻¹A and B = E⁻¹B, with a rank `tolerance`."""
-    with stage("Gramians"):
+    with stage("computing the Gramians"):
         found = iterated_factors(A, B, model.C, bool(model.dt), tolerance=tolerance)
     return project_factors(model, A, B, found)
 

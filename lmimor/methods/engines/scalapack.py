@@ -131,7 +131,7 @@ def _project_stable(model: ImplicitModel, B: Array, A: Operand) -> Projection:
         f'engine="scalapack" needs a stable one. Shift A, or leave the engine out.{hint}'
     )
     try:
-        with stage("Gramians"):
+        with stage("computing the Gramians"):
             found = iterated_factors(A, B, model.C, bool(model.dt))
     except SolverError as error:
         raise refusal from error

@@ -99,11 +99,11 @@ class IrkaAnalysis(ProjectionAnalysis):
     def _interpolant(self, order: int) -> tuple[System, list[str]]:
         size = 48 * self._operators.pencil.order * order
         require_memory(size, f"IRKA at order {order}", "Ask for a lower order.")
-        with stage("IRKA start"):
+        with stage("choosing first interpolation points"):
             start = self._start(order)
         if not start.order:
             return start, []
-        with stage("IRKA"):
+        with stage("moving the interpolation points"):
             reduced, note = self._iterate(start)
         notes = [note]
         if self._operators.pencil.order == self._system.order and has_singular_E(self._system):

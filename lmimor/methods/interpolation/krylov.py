@@ -92,7 +92,7 @@ class KrylovAnalysis(ProjectionAnalysis):
             ) from None
 
     def _interpolant(self, order: int) -> tuple[System, list[str]]:
-        with stage("Krylov spaces"):
+        with stage("matching moments"):
             spaces = [basis.leading(order) for basis in self._bases]
         V, W = spaces[0], spaces[-1]
         invariant = min(V.shape[1], W.shape[1]) < order

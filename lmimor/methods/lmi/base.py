@@ -129,7 +129,7 @@ class LmiAnalysis(Analysis):
 
 
 def _finite_distance(first: Partitioned, second: Partitioned) -> float:
-    with stage("pre-reduction error"):
+    with stage("measuring what pre-reduction lost"):
         distance = measure_distance(first, second)
     if not np.isfinite(distance):
         raise CertificateError(

@@ -95,7 +95,7 @@ class Planner:
         if not self.is_sketched:
             return self.source.balance(model.blocks, _PADDING)
         assert isinstance(model.model, Interconnection)
-        with stage("Gramians"):
+        with stage("computing the Gramians"):
             matrices = model.matrices(sparse=True)
             factors = sketch_factors(*matrices, model.blocks, typical_frequency(model))
         scales = np.concatenate([state_scales(standard_form(G)) for G in model.model.subsystems])

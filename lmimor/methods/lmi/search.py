@@ -11,7 +11,7 @@ from lmimor.methods.lmi.bilinear_frequency import best_frequency
 from lmimor.methods.lmi.planner import Planner
 from lmimor.methods.lmi.trace import least_trace
 from lmimor.methods.lmi.workspace import Workspace
-from lmimor.progress import stage
+from lmimor.progress import Best, stage
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Round
 from lmimor.systems.balancing import merge_close, twice_the_tail
@@ -103,7 +103,8 @@ class Search:
             return None
         frequency = space.statement.matching_point
         try:
-            with stage(name if frequency is None else f"{name} at g = {frequency:.3g}"):
+            doing = f"tightening the bound, round {len(self.rounds) + 1}"
+            with stage(doing, best=Best("bound", self._least)):
                 found = step(space)
         except (InfeasibleError, SolverError, CertificateError) as error:
             self.failure = error

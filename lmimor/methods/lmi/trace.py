@@ -61,7 +61,7 @@ def least_trace(planner: Planner, space: Workspace) -> tuple[Workspace, tuple[st
         notes.append("The states' units differ widely, so the trace is taken after scaling them.")
     weights = space.trace_weights(model.split(scales))
     try:
-        with stage("least trace"):
+        with stage("seeking a first bound"):
             return space.minimize(weights, SCALE_FLOOR * space.values.max()), tuple(notes)
     except InfeasibleError:
         planner.require_stable()

@@ -158,11 +158,9 @@ _BEYOND_REPAIR = (
 
 def _solve_both(problems: Sequence[GramianLmi], weights: Sequence[Matrix]) -> list[Unknowns]:
     solutions = []
-    for name, problem, weight in zip(
-        ("controllability", "observability"), problems, weights, strict=True
-    ):
+    for count, (problem, weight) in enumerate(zip(problems, weights, strict=True), 1):
         # Iterates may overflow where no solution exists. Whatever comes back is checked.
-        with stage(name), np.errstate(over="ignore", invalid="ignore"):
+        with stage(f"solving LMI {count} of 2"), np.errstate(over="ignore", invalid="ignore"):
             solutions.append(problem.minimize(weight))
     return solutions
 

@@ -18,7 +18,7 @@ from lmimor.methods.poles.modal_form import ModalForm
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.orders import Ladder, Orders, Request, lowest_order
-from lmimor.reduction.result import Reduction, Unchanged
+from lmimor.reduction.result import SAMPLING_NOTE, Reduction, Unchanged
 from lmimor.reduction.source import Source
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.operators import OperatorModel, operator_model
@@ -112,7 +112,7 @@ class PoleSearchAnalysis(Analysis):
         if inner.stable and not stable_original:
             notes += ("The model has unstable poles that the search did not find.",)
         if sampled:
-            notes += ("The error is measured by sampling, which gives a lower estimate.",)
+            notes += (SAMPLING_NOTE,)
         measure = sampled_error if sampled else hinf_error
         return self._result(
             Partitioned.of(inner.model),

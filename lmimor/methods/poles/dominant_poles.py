@@ -50,7 +50,7 @@ class DominantPoleAnalysis(PoleSearchAnalysis):
         """The same poles for an order, whichever orders were asked for before."""
         modes: list[Mode] = []
         weak = 0
-        with stage("dominant poles"):
+        with stage("finding the dominant poles"):
             while weak < _PATIENCE and (mode := self._mode(len(modes))) is not None:
                 ahead = sum(len(each.A) for each in modes if each.dominance >= mode.dominance)
                 weak = weak + 1 if ahead >= order else 0

@@ -75,7 +75,7 @@ class ModalAnalysis(Analysis):
                 'margin selects poles by distance. Leave out ranking="dominance", or give an '
                 "order or tol in place of margin."
             )
-        with stage("modes"), blas_threads(source.model.order):
+        with stage("finding the modes"), blas_threads(source.model.order):
             self._form = form = ModalForm(source.model.closed_loop())
         scores = 1 / np.where(form.unstable, 1, form.distances) if by_distance else form.dominance()
         scores = np.where(form.unstable, np.inf, np.where(form.hidden, 0.0, scores))
@@ -199,7 +199,7 @@ class SparseModalAnalysis(PoleSearchAnalysis):
 
     def _search(self, order: int) -> tuple[System, tuple[str, ...]]:
         if order not in self._searches:
-            with stage("slowest poles"):
+            with stage("finding the slowest poles"):
                 self._searches[order] = self._slowest(order + max(10, order // 2))
         found, radius = self._searches[order]
         note = (

@@ -88,7 +88,7 @@ def storage_factor(A: Array, B: Array, C: Array, R: Array, S: Array, dt: float) 
     With its gain K, X is the observability Gramian of the outputs C and (-R)^½ K. Factoring that
     Lyapunov equation keeps the small eigenvalues, half of whose digits X itself has lost.
     """
-    with stage("Riccati equation"):
+    with stage("solving a Riccati equation"):
         X, K, *_ = solve_riccati(A, B, C.T @ C, R, S, discrete=bool(dt))
         root = la.cholesky(-(R + B.T @ X @ B) if dt else -R)
         return observability_factor(A, np.vstack([C, root @ K]), dt)

@@ -181,7 +181,7 @@ def _balance(source: Source, beta: float) -> Balancing:
     scales = state_scales(system)
     system = rescale(system, scales)
     try:
-        with stage("Riccati equations"):
+        with stage("solving the Riccati equations"):
             loops = [regulated_loop(_times(beta, side)) for side in (transposed(system), system)]
     except InputError:
         raise InputError(

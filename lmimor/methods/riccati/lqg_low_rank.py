@@ -67,9 +67,9 @@ class _RiccatiModel(LowRankModel):
         self._model, self.operators = model, operator_model(model.closed_loop())
         pencil, B, C, D, dt = self.operators
         self._sizes = (pencil.order,)
-        with stage("regulator"):
+        with stage("solving for the regulator"):
             X = newton_adi(pencil, B, C, D, discrete=bool(dt))
-        with stage("filter"):
+        with stage("solving for the filter"):
             Y = newton_adi(TransposedPencil(pencil), C.T, B.T, D.T, discrete=bool(dt))
         self.gain = X.gain
         self.factors = LowRankFactors(Y.L, X.L, max(X.residual, Y.residual), X.steps + Y.steps)

@@ -27,7 +27,7 @@ class CoprimeFactors(StableSubstitute):
 
     def __init__(self, source: Source) -> None:
         self._original = source.model.closed_loop()
-        with stage("coprime factors"), blas_threads(self._original.order):
+        with stage("computing coprime factors"), blas_threads(self._original.order):
             factors = right_coprime_factors(self._original)
         super().__init__(source, source.derived(Partitioned.of(factors)))
         # The proof takes the factors whose M has a positive definite feedthrough.

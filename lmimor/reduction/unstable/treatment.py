@@ -86,12 +86,12 @@ class Treatment:
         )
 
     def split(self, source: Source) -> BoundarySplit:
-        with stage("splitting"):
+        with stage("splitting off the unstable poles"):
             return split_at_boundary(source.model.closed_loop(), self.boundary)
 
     def _shift(self, source: Source) -> Substitution:
         if not isinstance(self.alpha, str):
             return ShiftedModel(source, self.alpha, "as given")
-        with stage("α"):
+        with stage("choosing the shift α"):
             alpha = choose_alpha(source.model.closed_loop(), self.alpha)
         return ShiftedModel(source, alpha, f"chosen by alpha={self.alpha!r}")

@@ -16,7 +16,7 @@ from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import SAMPLING_NOTE, BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.reduction.wrappers.base import FewerStates
 
@@ -47,7 +47,7 @@ class LowRankSubstitute(FewerStates):
         note = (
             f"Projected onto {self.substitute.model.order} states with low-rank {self._factors} "
             f"({self._origin}){'' if result.bound is None else ', so the bound is an estimate'}. "
-            "The error is measured by sampling, which gives a lower estimate."
+            f"{SAMPLING_NOTE}"
         )
         return replace(
             result.widened(BoundPart("low-rank projection", self.distance)),
@@ -76,7 +76,7 @@ class GramianProjection(LowRankSubstitute):
         self._weights = weights
         self._route = "adi" if given.gramians == "auto" else given.gramians
         low_rank = LowRankModel(given.model, self._route)
-        with stage("projection"):
+        with stage("projecting onto the states that matter"):
             projected = low_rank.substitute
         super().__init__(
             given, projected, f"{self._route}, residual {low_rank.factors.residual:.0e}"
