@@ -12,6 +12,7 @@ NORM_NAMES = {
     "hinf-alpha": "H∞,α",
     "relative": "relative H∞",
     "weighted": "weighted H∞",
+    "band": "peak within the band",
     "coprime": "H∞ of the coprime factors",
 }
 

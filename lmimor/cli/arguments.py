@@ -116,6 +116,11 @@ def number(option: str, text: str) -> float:
         raise InputError(f"{option} is {text!r}. Give a number, such as 0.5 or 1e-3.") from None
 
 
+def numbers(option: str, text: str) -> tuple[float, ...]:
+    """The numbers in "10,1e3"."""
+    return tuple(number(option, part) for part in words(text))
+
+
 def members(option: str, text: str) -> tuple[int | str, ...]:
     """The positions and names in "0,controller"."""
     return tuple(int(part) if part.isdecimal() else part for part in words(text))

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 import typer
 
-from lmimor.cli.arguments import integers, literal, members, number, pairs, properties
+from lmimor.cli.arguments import integers, literal, members, number, numbers, pairs, properties
 from lmimor.errors import InputError
 
 Command = TypeVar("Command", bound=Callable[..., None])
@@ -53,6 +53,7 @@ FLAGS = {
     "gramians": Flag(
         _OTHER, "NAME", "auto, dense, or for a large sparse model adi or a subspace's name."
     ),
+    "band": Flag(_OTHER, "LOW,HIGH", "Be accurate between these frequencies, in rad/s.", numbers),
     "input_weight": Flag(_OTHER, "MODEL", "A frequency weight on the inputs."),
     "output_weight": Flag(_OTHER, "MODEL", "A frequency weight on the outputs."),
 }

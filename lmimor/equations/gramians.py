@@ -1,6 +1,7 @@
 """Gramian factors by either route, and the choice between the two."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -54,7 +55,8 @@ def gramian_factors(
 
     @cache
     def stable_form() -> SchurForm:
-        schur = SchurForm.of(A)
+        # The iterations do not resolve a pole far below the norm of A, even a decoupled one.
+        schur = replace(SchurForm.of(A), loops=None)
         schur.require_stable(discrete, "A", "Only a stable matrix has Gramians.")
         return schur
 

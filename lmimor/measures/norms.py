@@ -25,7 +25,7 @@ from lmimor.measures.careful import (
     is_plainly_marginal,
 )
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
-from lmimor.measures.peak import peak_gain
+from lmimor.measures.peak import EVERYWHERE, Ends, peak_gain
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.resources import blas_threads
@@ -176,28 +176,34 @@ def hinf_norm(model: Any, *, alpha: float | None = None) -> float:
     return _peak([model], alpha) if found is None else found
 
 
-def _peak(models: Sequence[Model], alpha: float | None = None, *, stable: bool = True) -> float:
+def _peak(
+    models: Sequence[Model],
+    alpha: float | None = None,
+    *,
+    stable: bool = True,
+    band: Ends = EVERYWHERE,
+) -> float:
     """The peak gain of one model or of the difference of two; infinite unless `stable` as asked."""
     with _triangular(models[0] if len(models) == 1 else difference(*models), alpha) as form:
         doubtful, noise = _is_doubtful(form), form.sensitivity.noise
         if not doubtful:
             if (stable and not form.is_stable) or form.sensitivity.condition > DOUBTFUL:
                 return np.inf
-            peak = peak_gain(form)
+            peak = peak_gain(form, band=band)
             if noise <= (_ACCURACY if form.system.order <= _SMALL_ORDER else _ROUGHLY) * peak:
                 return peak
         careful = _careful(form, models, alpha)
         if careful is not None:
             if doubtful and (careful.marginal or (stable and not careful.is_stable)):
                 return np.inf
-            peak = peak_gain(TriangularModel(careful.image))
+            peak = peak_gain(TriangularModel(careful.image), band=band)
             # A difference that vanishes is known to far less than the rounding in either model.
             if careful.resolution <= _ROUGHLY * max(peak, 0.0 if doubtful else noise):
                 return peak
         elif not doubtful:
             return peak
         else:
-            peak = peak_gain(form) if form.is_stable or not stable else np.inf
+            peak = peak_gain(form, band=band) if form.is_stable or not stable else np.inf
         warn(
             f"The peak gain of {peak:.6g} may be wrong: a pole is too near the stability boundary, "
             "or the model too stiff or ill-conditioned, for double precision to tell at "
@@ -248,3 +254,8 @@ def hinf_error(original: Any, reduced: Any, *, alpha: float | None = None) -> fl
 def linf_error(original: Any, reduced: Any) -> float:
     """The peak gain of the difference on the stability boundary; infinite if a pole lies there."""
     return _peak([as_model(original), as_model(reduced)], stable=False)
+
+
+def band_error(original: Any, reduced: Any, ends: Ends) -> float:
+    """The peak gain of the difference between two frequencies, on the scale of `peak_gain`."""
+    return _peak([as_model(original), as_model(reduced)], stable=False, band=ends)

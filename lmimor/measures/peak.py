@@ -6,6 +6,7 @@ Discrete models are handled through the map z = (1 + s) / (1 - s), so ω is alwa
 """
 
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg as la
@@ -17,6 +18,8 @@ from lmimor.systems.triangular import TriangularModel
 
 # The peak found is within this of the true one, relatively, plus the rounding in G itself.
 PEAK_TOLERANCE = 1e-9
+Ends: TypeAlias = tuple[float, float]
+EVERYWHERE: Ends = (0.0, np.inf)
 _MAX_LEVELS = 50
 # Rounding moves eigenvalues off the axis, far off when large terms cancel in G. So no narrow
 # threshold decides: each eigenvalue within this angle is a candidate, and G is evaluated there.
@@ -31,24 +34,25 @@ _CHEAP_PENCIL = 60
 _HARMLESS_GROWTH = 100.0
 
 
-def peak_gain(model: TriangularModel, floor: float = 0.0) -> float:
+def peak_gain(model: TriangularModel, floor: float = 0.0, band: Ends = EVERYWHERE) -> float:
     """The largest singular value of G on the stability boundary, which must hold no pole.
 
     A peak below `floor` is only shown to be so: the value returned is then a gain that G attains.
+    Only the frequencies within `band` count.
     """
     system = model.system
     if system.D.size == 0:
         return 0.0
     if system.order == 0:
         return float(la.norm(system.D, 2))
-    peak = _climb(model, _starting_frequencies(model))
+    peak = _climb(model, _starting_frequencies(model), band)
     if peak == 0:
         return 0.0
     for _ in range(_MAX_LEVELS):
         level = max(peak * (1 + PEAK_TOLERANCE), floor)
         report(f"level {level:.6g}")
         for eigenvalues in _level_eigenvalues(model, level):
-            peak = max(peak, _climb(model, _candidates(eigenvalues)))
+            peak = max(peak, _climb(model, _candidates(eigenvalues, band), band))
             if peak > level:
                 break
         else:
@@ -59,11 +63,11 @@ def peak_gain(model: TriangularModel, floor: float = 0.0) -> float:
     )
 
 
-def local_peak(model: TriangularModel) -> float:
+def local_peak(model: TriangularModel, band: Ends = EVERYWHERE) -> float:
     """The highest local maximum of the gain near the poles: usually the peak, never above it."""
     if not model.system.order or not model.system.D.size:
         return peak_gain(model)
-    return _climb(model, _starting_frequencies(model))
+    return _climb(model, _starting_frequencies(model), band)
 
 
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
@@ -98,18 +102,20 @@ def _starting_frequencies(model: TriangularModel) -> Array:
     return np.concatenate([resonant, np.geomspace(sizes.min() / 10, sizes.max() * 10, count)])
 
 
-def _climb(model: TriangularModel, frequencies: Array) -> float:
-    """The largest gain at 0, ∞ and `frequencies`, with the highest local maxima refined."""
+def _climb(model: TriangularModel, frequencies: Array, band: Ends) -> float:
+    """The largest gain at the band's ends and `frequencies`, with the highest maxima refined."""
     system = model.system
     at_infinity = model.transfer(np.array([-1.0]))[0] if system.is_discrete else system.D
-    frequencies = np.unique(np.append(frequencies, 0.0))
+    at_infinity = at_infinity * np.isinf(band[1])
+    frequencies = np.unique(np.clip(np.append(frequencies, band), *band))
+    frequencies = frequencies[np.isfinite(frequencies)]
     # Conjugate poles give twins that differ by rounding, which would leave no room to refine.
     frequencies = frequencies[np.diff(frequencies, prepend=-np.inf) > 1e-13 * frequencies]
     gains = _gains(model, frequencies)
     padded = np.pad(gains, 1)
     tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
     tops = tops[np.argsort(-gains[tops])[:_REFINED_PEAKS]]
-    ends = np.concatenate([[0.0], frequencies, [4 * frequencies[-1]]])
+    ends = np.concatenate([band[:1], frequencies, [min(4 * frequencies[-1], band[1])]])
     brackets = ends[tops[:, None] + np.arange(3)]
     return max(float(gains.max()), _zoom(model, brackets), float(la.norm(at_infinity, 2)))
 
@@ -133,11 +139,11 @@ def _zoom(model: TriangularModel, brackets: Array) -> float:
     return peak
 
 
-def _candidates(eigenvalues: Array) -> Array:
+def _candidates(eigenvalues: Array, band: Ends) -> Array:
     """The frequencies that may be crossings of the level, and points between them."""
     eigenvalues = eigenvalues[np.isfinite(eigenvalues)]
     near = np.abs(eigenvalues.real) <= _NEAR_AXIS * np.abs(eigenvalues)
-    crossings = np.unique(np.append(np.abs(eigenvalues.imag[near]), 0.0))
+    crossings = np.unique(np.clip(np.append(np.abs(eigenvalues.imag[near]), 0.0), *band))
     lower, upper = crossings[:-1], crossings[1:]
     return np.concatenate([crossings, (lower + upper) / 2, np.sqrt(lower) * np.sqrt(upper)])
 

@@ -17,14 +17,16 @@ from lmimor.errors import (
     ProblemTooLargeError,
     SolverError,
 )
+from lmimor.measures.band import Band
 from lmimor.methods.balancing.balanced import BalancedAnalysis
-from lmimor.methods.balancing.subsystem import SubsystemAnalysis
+from lmimor.methods.balancing.blockwise import SubsystemAnalysis
+from lmimor.methods.balancing.frequency_limited import LimitedAnalysis
 from lmimor.methods.lmi.base import LmiAnalysis
 from lmimor.methods.lmi.extended import EXTENDED, analyze_with_lmis
 from lmimor.methods.method import Method
 from lmimor.methods.starts import ClassicalStarts
 from lmimor.progress import stage
-from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.analysis import Analysis, Builder
 from lmimor.reduction.conclusion import QUICK_PROOF_ORDER
 from lmimor.reduction.orders import Orders, Request
 from lmimor.reduction.result import Caution, LmiSolve, Reduction
@@ -79,6 +81,36 @@ class AllStarts(Analysis):
 
     def _itself(self, note: str) -> Reduction:
         return analyze_with_lmis("extended", np.inf, self._source)._itself(note)
+
+
+class BandStarts(LimitedAnalysis):
+    """Starts for a band: from limited Gramians, and the ordinary ones, which are more often stable.
+
+    With one limited Gramian and one ordinary one, a plain model stays stable.
+    """
+
+    _only_starts = True
+
+    def __init__(self, source: Source, band: Band, build: Builder) -> None:
+        self._ordinary = build(source)
+        if not self._ordinary._only_starts:
+            raise InputError(
+                "A band needs refinement, which is not done with an option of the LMIs or for a "
+                'model this large. Leave those options out, or use method="subsystem".'
+            )
+        super().__init__(source, band, "subsystem" if source.model.structured else "balanced")
+        limited, ordinary = self.factors, source.factors
+        halves = (replace(limited, Lq=ordinary.Lq), replace(limited, Lp=ordinary.Lp))
+        self._sides = [self._both, *map(self.balanced_by, halves)]
+
+    def _starts(self, orders: Orders, thorough: bool = True) -> list[Reduction]:
+        found = []
+        for side in self._sides:
+            for cut in (side._truncate, side.residualized):
+                with suppress(InputError, np.linalg.LinAlgError):
+                    found.append(replace(cut(orders), method=self.method))
+        found += self._ordinary._starts(orders, thorough=False)
+        return [self._in_band(replace(each, _lmi=None), self._band) for each in found]
 
 
 class LmisFirst(Analysis):
@@ -160,4 +192,11 @@ def _classical(source: Source, error: Exception) -> tuple[Analysis, str]:
     return analysis, Caution(note)
 
 
-AUTO = Method("auto", _analysis, keeps_structure=True, options_of=EXTENDED, weighted="cascade")
+AUTO = Method(
+    "auto",
+    _analysis,
+    keeps_structure=True,
+    options_of=EXTENDED,
+    weighted="cascade",
+    limited=BandStarts,
+)

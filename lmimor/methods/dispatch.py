@@ -79,8 +79,9 @@ def reduce(
             any method's model as `lmimor.refine` does, and False stops the default from that.
             `preserve` names what refinement keeps exactly: "feedthrough", "dc" or "integrators". By
             default that is the integrators, and in discrete time the feedthrough too. `effort` and
-            `time_limit`, in seconds, govern its work. The rest belong to the method: see the
-            function of its name in `lmimor.methods`.
+            `time_limit`, in seconds, govern its work. `band=(low, high)`, in rad/s, asks for
+            accuracy there only. The rest belong to the method: see the function of its name in
+            `lmimor.methods`.
 
     Raises:
         InputError: if the model or an argument cannot be used.

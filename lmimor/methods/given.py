@@ -23,8 +23,8 @@ def refine(original: Any, reduced: Any, **options: Any) -> Reduction:
         original: A model of any accepted kind. Its unstable poles are kept.
         reduced: A smaller one from any program, or a `Reduction`. If it is an `Interconnection`,
             it must have the wiring of `original`. Subsystems of full order stay the original's.
-        **options: `preserve`, `effort`, `time_limit`, `input_weight`, `output_weight` and
-            `gramians`, as for `reduce`. `blocks` needs a `Reduction`, which knows its own.
+        **options: `preserve`, `effort`, `time_limit`, `band`, `input_weight`, `output_weight`
+            and `gramians`, as for `reduce`. `blocks` needs a `Reduction`, which knows its own.
 
     Raises:
         InputError: if the two models do not belong together.

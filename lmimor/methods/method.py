@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Literal, TypedDict
 
 from lmimor.errors import InputError, UnstableError
+from lmimor.measures.band import Band
 from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Model, as_model
@@ -23,7 +24,7 @@ from lmimor.reduction.unstable.treatment import OPTIONS, Treatment
 from lmimor.reduction.wrappers.cascade import Cascade
 from lmimor.reduction.wrappers.proper import proper_steps
 from lmimor.refinement.analysis import RefinedAnalysis
-from lmimor.refinement.given import GivenAnalysis, with_weights
+from lmimor.refinement.given import GivenAnalysis, with_weights, within_band
 from lmimor.refinement.options import OPTIONS as REFINEMENT
 from lmimor.refinement.options import Wishes
 from lmimor.resources import blas_threads
@@ -39,6 +40,7 @@ class CommonOptions(TypedDict, total=False):
     gramians: str
     input_weight: Any
     output_weight: Any
+    band: tuple[float, float] | None
     certify: bool | None
     refine: bool | None
     preserve: str | Iterable[str] | None
@@ -64,6 +66,7 @@ class Method:
             with its algebraic part split off.
         weighted: How it takes frequency weights, if it does: as untouched subsystems of a
             "cascade", or by an analysis that is given the weights and the unweighted method.
+        limited: The same for a `band` of frequencies.
         always_dense: Whether it needs dense matrices even of a large sparse model.
         route: The substitutes of a method that is not `absolute`, if it has its own.
         screen: Refuses a problem that is too large from its sizes, before any factorization. It
@@ -78,6 +81,7 @@ class Method:
     takes_singular_E: bool = False
     weighted: Literal["cascade"] | Callable[[Source, Weights, Builder], Analysis] | None = None
     always_dense: bool = False
+    limited: Callable[[Source, Band, Builder], Analysis] | None = None
     route: Callable[[Source], Route] | None = None
     screen: Callable[..., None] | None = None
 
@@ -164,11 +168,13 @@ class Method:
         source = Source(model, options.pop("gramians", "auto"))
         given_weights = options.pop("input_weight", None), options.pop("output_weight", None)
         certify = unless_none(truth_value)("certify", options.pop("certify", None))
+        given_band = options.pop("band", None)
         wishes = Wishes.taken_from(options, self.options)
         options = self.checked(options)
         self._require_structure(model)
         weights = self._weights(model, *given_weights)
         treatment = Treatment.of(source, asked, weights is not None)
+        band = None if given_band is None else self._band(model, given_band, weights, treatment)
         if model.structured:
             source.if_unstable = treatment.advice
         if self.screen is not None and not source.is_low_rank:
@@ -180,7 +186,7 @@ class Method:
                 route = stable_route(source, treatment, weights, dense_option, own_states)
             else:
                 route = self._own_route(source, treatment, asked)
-            route, analysis = self._analysis(route, options, treatment, weights, wishes)
+            route, analysis = self._analysis(route, options, treatment, weights, band, wishes)
         conclusion = Conclusion(source, weights, certify, route.notes) if concluded else None
         return Pipeline(source, route.steps, analysis, conclusion)
 
@@ -202,6 +208,19 @@ class Method:
                 "extended, generalized, balanced, singular-perturbation."
             )
         return Weights.of(model.model, input_weight, output_weight)
+
+    def _band(
+        self, model: Partitioned, band: Any, weights: Weights | None, treatment: Treatment
+    ) -> Band:
+        if self.limited is None:
+            raise InputError(
+                f"method={self.name!r} takes no band. The methods with one are: auto, balanced, "
+                "singular-perturbation, subsystem."
+            )
+        if weights is not None or treatment.name not in ("keep", "error"):
+            other = "a weight" if weights is not None else f"unstable={treatment.name!r}"
+            raise InputError(f"band and {other} each choose a norm. Leave one of them out.")
+        return Band.of(band, model.model.dt)
 
     def _own_route(self, source: Source, treatment: Treatment, asked: Mapping[str, Any]) -> Route:
         """For a method that is not `absolute`, which knows no treatment but unstable="error"."""
@@ -229,6 +248,7 @@ class Method:
         options: Mapping[str, Any],
         treatment: Treatment,
         weights: Weights | None,
+        band: Band | None,
         wishes: Wishes,
     ) -> tuple[Route, Analysis]:
         """The method's analysis of the route's end, with refinement where that is wanted."""
@@ -236,7 +256,11 @@ class Method:
 
         def refined(given: Source, starts: Analysis) -> Analysis:
             settings = wishes.settings(starts, treatment.name, given.model.model.is_discrete)
-            return starts if settings is None else RefinedAnalysis(given, starts, weights, settings)
+            return (
+                starts
+                if settings is None
+                else RefinedAnalysis(given, starts, weights, settings, band)
+            )
 
         try:
             if weights is not None and self.weighted == "cascade":
@@ -248,6 +272,8 @@ class Method:
                 return (route.then(cascade), analysis) if tuned is starts else (route, tuned)
             if weights is not None and callable(self.weighted):
                 return route, refined(source, self.weighted(source, weights, build))
+            if band is not None and self.limited is not None:
+                return route, refined(source, self.limited(source, band, build))
             if treatment.name == "mirror":
                 split = treatment.split(source)
                 return route, MirrorAnalysis(source, lambda side: refined(side, build(side)), split)
@@ -278,7 +304,7 @@ def refined_from(
 ) -> Reduction:
     """Refine a finished model. `others` can name orders that work, if its own does not."""
     build = partial(GivenAnalysis, start, name, model, others)
-    method = Method(name, build, keeps_structure=True, weighted=with_weights)
+    method = Method(name, build, keeps_structure=True, weighted=with_weights, limited=within_band)
     order = start.blocks if start.structured else start.order
     return method.reduce(model, order, None, {**options, "refine": True})
 

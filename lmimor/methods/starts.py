@@ -8,8 +8,8 @@ import numpy as np
 from lmimor.arrays import dense
 from lmimor.errors import InputError, SolverError
 from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
+from lmimor.methods.balancing.blockwise import SubsystemAnalysis
 from lmimor.methods.balancing.hankel import HANKEL
-from lmimor.methods.balancing.subsystem import SubsystemAnalysis
 from lmimor.methods.lmi.bilinear_frequency import typical_frequency
 from lmimor.methods.method import Method
 from lmimor.models.interconnection import Interconnection, as_system

@@ -11,6 +11,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.errors import CertificateError, InfeasibleError, InputError, SolverError
 from lmimor.formatting import html_table, value_rows
+from lmimor.measures.band import Band
 from lmimor.measures.norms import difference, hinf_error
 from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
@@ -181,6 +182,17 @@ class Analysis(ABC):
             lower_bound=lower_bound,
             _measure=partial(weights.error, *models),
             _error_system=partial(weights.difference, *models),
+        )
+
+    def _in_band(self, result: Reduction, band: Band) -> Reduction:
+        """The result with its error measured in this band. An unstable model's is infinite."""
+        measure = partial(band.error, self._source.model.model, result.model)
+        return replace(
+            result,
+            norm="band",
+            band=(band.low, band.high),
+            lower_bound=None,
+            _measure=measure if result.stable else partial(float, np.inf),
         )
 
 

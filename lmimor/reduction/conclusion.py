@@ -82,6 +82,8 @@ class Conclusion:
         """The result with the bounded-real proof: of the claim, or else about the substitute."""
         if not inner.stable and result.norm in ("hinf", "weighted", "hinf-alpha"):
             return result  # the error is infinite, which other notes say
+        if result.norm == "band":
+            return self._measured_in_band(result, inner)
         if result.model is claim.original.model:
             return self._with_trivial_proof(result, claim)
         reason = _obstacle(result, claim, self.certify, steps)
@@ -102,6 +104,14 @@ class Conclusion:
                 if not self.certify:
                     return _as_estimate(result, reason) if reason else result
         return result.noting(Caution(f"The bounded-real proof is missing. {reason}".strip()))
+
+    def _measured_in_band(self, result: Reduction, inner: Reduction) -> Reduction:
+        if result.bound is not None and result.model is not self.source.model.model:
+            result = _raised(result, max(0.0, inner.error() - (inner.bound or 0.0)))
+        note = "The bounded-real proof covers all frequencies, so no proof is given for a band."
+        if result.bound == 0 and not self.certify:
+            return result
+        return replace(result.noting(Caution(note) if self.certify else note), certified=False)
 
     def _substitute_claim(self, given: Partitioned, inner: Reduction) -> Claim:
         """In the H∞ norm, so any weights become part of the two models."""
@@ -146,8 +156,11 @@ class Conclusion:
             )
         if certificate.bound > promised:
             result = _raised(result, certificate.bound - promised + cushion, certificate.bound)
-        if result.certificate is None:
+        if (own := _gramian(result.certificate)) is None:
             return result
+        rounding = own.rounding + (result.bound or 0.0) - promised
+        if _verifies(widened := replace(result, certificate=replace(own, rounding=rounding))):
+            return widened
         return replace(result, certificate=replace(certificate, lmi=_gramian(result.certificate)))
 
     def _with_trivial_proof(self, result: Reduction, claim: Claim) -> Reduction:

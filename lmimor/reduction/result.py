@@ -81,6 +81,7 @@ class Reduction:
         parts: The summands of `bound`.
         objective, frequency: The LMI objective, and the g of the bilinear map if one was used.
         alpha: The α of `unstable="alpha"` and of its norm "hinf-alpha"; otherwise None.
+        band: The frequencies of the norm "band"; otherwise None.
         statistics: A record of each LMI solve.
         rounds: The bound after each step of `objective="tight"`.
         certificate: All that is needed to recheck an LMI result without a solver.
@@ -101,6 +102,7 @@ class Reduction:
     objective: str | None = None
     frequency: float | None = None
     alpha: float | None = None
+    band: tuple[float, float] | None = None
     statistics: tuple[SolverStatistics, ...] = ()
     rounds: tuple[Round, ...] = ()
     certificate: Certificate | None = None
@@ -132,7 +134,7 @@ class Reduction:
 
         It is None where the error is sampled or infinite, or is measured on the boundary only.
         """
-        if self._error_system is None or self.sampled or self.norm == "linf":
+        if self._error_system is None or self.sampled or self.norm in ("linf", "band"):
             return None
         system = self._error_system()
         return system if is_stable(system) else None
@@ -179,7 +181,7 @@ class Reduction:
     def to_dict(self) -> dict[str, Any]:
         """The figures under their field names, ready for strict JSON."""
         names = ["order", "method", "objective", "values", "bound", "norm", "certified"]
-        names += ["sampled", "lower_bound", "stable", "frequency", "alpha", "notes"]
+        names += ["sampled", "lower_bound", "stable", "frequency", "alpha", "band", "notes"]
         fields = {name: getattr(self, name) for name in names}
         fields["refined"] = self._start_error is not None
         fields["parts"] = dict(self.parts)
@@ -194,6 +196,8 @@ class Reduction:
             ("method", self.method + objective + ", refined" * (self._start_error is not None)),
             ("order", f"{written_orders(self._original_order)} → {written_orders(self.order)}"),
         ]
+        if self.band is not None:
+            lines.append(("band", "{:g} to {:g} rad/s".format(*self.band)))
         if self.bound is None:
             lines.append(("bound", "none"))
         else:

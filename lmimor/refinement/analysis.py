@@ -13,6 +13,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.errors import InputError, LmimorError
 from lmimor.formatting import written_orders
+from lmimor.measures.band import Band
 from lmimor.measures.weights import Weights
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis, BadCutError
@@ -53,18 +54,24 @@ class RefinedAnalysis(Analysis):
     """Each result's bound is the one that a proof is expected to give, and awaits that proof."""
 
     def __init__(
-        self, source: Source, starts: Analysis, weights: Weights | None, settings: Settings
+        self,
+        source: Source,
+        starts: Analysis,
+        weights: Weights | None,
+        settings: Settings,
+        band: Band | None = None,
     ) -> None:
         super().__init__(source)
         self.method = starts.method
         self._inner, self._weights, self._settings = starts, weights, settings
-        self._refiner, self._deadline = Refiner(source, weights), np.inf
+        self._refiner, self._deadline = Refiner(source, weights, band), np.inf
+        self._band = band
 
     def _values(self) -> Sequence[Array]:
         return self._inner._values()
 
     def _lower_bound(self, order: int) -> float | None:
-        return super()._lower_bound(order) if self._weights is None else None
+        return super()._lower_bound(order) if self._refiner.is_plain else None
 
     def _itself(self, note: str) -> Reduction:
         return self._inner._itself(note)
@@ -143,7 +150,10 @@ class RefinedAnalysis(Analysis):
     def _truncate(self, orders: Orders, goal: float = 0.0) -> Reduction:
         starts = self._inner._starts(orders)
         notes: list[str] = []
-        if self._is_affordable(orders) and (self._settings.refine or self._choices(orders)[0]):
+        model = self._source.model.model
+        if not model.n_inputs * model.n_outputs:  # there is no error to lower
+            before = after = self._refiner.best_as_it_is(starts)
+        elif self._is_affordable(orders) and (self._settings.refine or self._choices(orders)[0]):
             budget = self._budget(goal, 1.0 if self._settings.refine else 0.0)
             before, after, notes = self._attempts(starts, orders, budget, POWERS)
             if budget.is_cut_short and self._settings.refine:
@@ -282,6 +292,8 @@ class RefinedAnalysis(Analysis):
             _unproven=stable,
             **fields,
         )
+        if self._band is not None:
+            return self._in_band(result, self._band)
         return (
             result
             if self._weights is None

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from lmimor.arrays import Array
 from lmimor.errors import InputError
+from lmimor.measures.band import Band
 from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection, Model, as_system
@@ -28,6 +29,7 @@ class GivenAnalysis(Analysis):
         self.method, self._given, self._full = method, start, full
         self._others = others
         self._weights: Weights | None = None
+        self._band: Band | None = None
 
     def _values(self) -> Sequence[Array]:
         return [balancing.values for balancing in self._source.balancings]
@@ -51,6 +53,8 @@ class GivenAnalysis(Analysis):
         else:
             start = Partitioned.of(self._named(self._plain(as_system(given.model), orders[0])))
         result = self._result(start, None, stable=is_stable(start.model))
+        if self._band is not None:
+            return self._in_band(result, self._band)
         return result if self._weights is None else self._weighted(result, self._weights, None)
 
     def _plain(self, system: System, order: int) -> System:
@@ -78,4 +82,11 @@ def with_weights(source: Source, weights: Weights, build: Builder) -> Analysis:
     analysis = build(source)
     assert isinstance(analysis, GivenAnalysis)
     analysis._weights = weights
+    return analysis
+
+
+def within_band(source: Source, band: Band, build: Builder) -> Analysis:
+    analysis = build(source)
+    assert isinstance(analysis, GivenAnalysis)
+    analysis._band = band
     return analysis

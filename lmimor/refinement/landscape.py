@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmimor.arrays import Array, dense, slices
-from lmimor.measures.peak import boundary_points, continuous_poles
+from lmimor.measures.peak import EVERYWHERE, Ends, boundary_points, continuous_poles
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection
 from lmimor.refinement.parameters import Parameters
@@ -56,6 +56,7 @@ class Landscape:
         limits: Limits,
         weights: Weights | None,
         accuracy: float,
+        band: Ends = EVERYWHERE,
     ) -> None:
         self.limits, self.discrete, self._target = limits, loop.is_discrete, target
         self._rest, self._ports = _rest_of(loop, tuned), (loop.n_outputs, loop.n_inputs)
@@ -65,9 +66,11 @@ class Landscape:
         poles = np.concatenate([each.poles for each in (target, *self._weights)])
         lowest = min(np.abs(poles).min(initial=np.inf), limits.decay / _MARGIN * 100)
         highest = max(np.abs(poles).max(initial=0.0), limits.modulus)
-        self._range = np.log10(lowest) - 1.5, np.log10(highest) + 1
         # These stand for 0 and ∞, where open-loop poles may lie.
-        self.ends = np.array([min(lowest, limits.decay) / 1e3, highest * 1e3])
+        self.zero = np.array([min(lowest, limits.decay, band[1]) / 1e3])
+        self.ends = band[0] or self.zero[0], min(band[1], max(highest, band[0]) * 1e3)
+        spread = np.clip([min(lowest, band[1]) / 30, max(highest, band[0]) * 10], *self.ends)
+        self._range = tuple(np.log10(spread))
         self._resonances = _around(poles)
 
     @property
@@ -120,7 +123,7 @@ class Landscape:
     def grid(self, poles: Array, density: int = _POINTS_PER_DECADE) -> Array:
         """Frequencies across the whole range, and around these closed-loop poles."""
         low, high = self._range
-        spread = np.logspace(low, high, int(density * (high - low)) + 2)
+        spread = np.logspace(low, high, int(density * max(high - low, 4)) + 2)
         return self._distinct(np.concatenate([self.ends, spread, _around(poles)]))
 
     def peaks(self, point: Parameters, poles: Array) -> tuple[float, Array]:

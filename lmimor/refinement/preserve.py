@@ -63,7 +63,7 @@ class DcGain:
     def __init__(self, original: System, loop: Interconnection, landscape: Landscape) -> None:
         self._loop, self._landscape = loop, landscape
         self._wanted, self._size = _dc_gain(original)
-        self._samples = landscape.samples(landscape.ends[:1], weighted=False)
+        self._samples = landscape.samples(landscape.zero, weighted=False)
 
     def penalized(self, point: Parameters) -> tuple[Samples, float]:
         """The samples at frequency 0, and the size of the error to compare theirs with."""

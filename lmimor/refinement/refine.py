@@ -11,8 +11,9 @@ import numpy as np
 
 from lmimor.arrays import EPS
 from lmimor.errors import InputError, LmimorWarning, SolverError
+from lmimor.measures.band import Band
 from lmimor.measures.norms import difference, hinf_error
-from lmimor.measures.peak import continuous_poles, local_peak
+from lmimor.measures.peak import EVERYWHERE, continuous_poles, local_peak
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.models.partition import Partitioned
@@ -69,8 +70,11 @@ class Entrant:
 class Refiner:
     """Tunes reductions of one stable model."""
 
-    def __init__(self, source: Source, weights: Weights | None) -> None:
-        self._source, self._weights = source, weights
+    def __init__(self, source: Source, weights: Weights | None, band: Band | None) -> None:
+        self._source, self._weights, self._band = source, weights, band
+        self._ends = EVERYWHERE if band is None else band.ends
+        # Whether the error is that of the plain H∞ norm, which the Hankel singular values bound.
+        self.is_plain = weights is None and band is None
         self._landscapes: dict[tuple[tuple[int, ...], int], Landscape] = {}
         self._targets: dict[int, Response] = {}
 
@@ -94,9 +98,10 @@ class Refiner:
         form = TriangularModel(
             error if self._weights is None else self._weights.around(error).closed_loop()
         )
-        peak = local_peak(form) if form.is_stable else np.inf
-        if self._is_blurred(peak) or (np.isinf(peak) and start.stable):
-            measure = hinf_error if self._weights is None else self._weights.error
+        peak = local_peak(form, self._ends) if form.is_stable else np.inf
+        if self._is_blurred(peak) or (np.isinf(peak) and model is start.model):
+            norm = self._weights or self._band
+            measure = hinf_error if norm is None else norm.error
             with warnings.catch_warnings():  # the proof will have the last word
                 warnings.simplefilter("ignore", LmimorWarning)
                 peak = measure(self._source.model.model, model)
@@ -166,10 +171,8 @@ class Refiner:
         return before, after
 
     def _stand_in(self, order: int) -> Model:
-        """Weights may magnify what is negligible in the model, which must then stay whole."""
-        return (
-            self._source.significant(order) if self._weights is None else self._source.model.model
-        )
+        """Weights or a band may single out what is negligible in the model as a whole."""
+        return self._source.significant(order) if self.is_plain else self._source.model.model
 
     def _entrants(
         self, starts: Sequence[tuple[Reduction, Model]], orders: Orders, preserve: frozenset[str]
@@ -227,7 +230,7 @@ class Refiner:
     ) -> Landscape:
         source, discrete = self._source, loop.is_discrete
         accuracy = 1e-5 * (source.lower_bound(order) or 0.0) / (source.known_gain or 1.0)
-        accuracy = float(np.clip(accuracy, 1e-13, 1e-8))
+        accuracy = float(np.clip(accuracy * self.is_plain, 1e-13, 1e-8))
         if order not in self._targets:
             stand_in = Partitioned.of(self._stand_in(order)).standard().closed_loop()
             self._targets[order] = Response(stand_in, discrete, accuracy)
@@ -240,7 +243,7 @@ class Refiner:
                 continuous_poles(source.form.poles, discrete) if whole else target.poles
             )
             self._landscapes[tuned, order] = Landscape(
-                target, loop, tuned, limits, self._weights, accuracy
+                target, loop, tuned, limits, self._weights, accuracy, self._ends
             )
         return self._landscapes[tuned, order]
 

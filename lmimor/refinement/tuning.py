@@ -243,7 +243,11 @@ def race(runs: Sequence[Run], budget: Budget, powers: Sequence[float]) -> Run:
                         break
         runs = sorted(runs, key=lambda run: run.error)
         leader = runs[0]
-        rivals = [run for run in runs[1 : 2 - index] if 1.01 < run.error / leader.error < 1.5]
+        rivals = [
+            run
+            for run in runs[1 : 2 - index]
+            if 1.01 * leader.error < run.error < 1.5 * leader.error
+        ]
         # With many unknowns, runs that look alike for long can still end in different valleys.
         promising = (
             leader.error > _NEARLY_BEST * budget.enough and len(leader.best.entries[0]) > _FEW

@@ -68,6 +68,7 @@ def test_every_common_option_has_a_flag_and_every_method_is_in_the_help(shell):
         ("--alpha gershgorin", {"alpha": "gershgorin"}),
         ("--refine", {"refine": True}),
         ("--preserve dc,feedthrough", {"preserve": ("dc", "feedthrough")}),
+        ("--band 1,inf", {"band": (1, float("inf"))}),
         ("--alpha -0.5", {"alpha": -0.5}),
         ("--boundary -1.5", {"boundary": -1.5}),
         ("--gramians sign", {"gramians": "sign"}),

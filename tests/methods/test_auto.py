@@ -76,7 +76,7 @@ def test_any_method_can_be_certified(method):
     result = reduce(model, 2, method=method, certify=True)
     assert_tight(model, result)
     assert lmimor.verify(result) == result.bound
-    assert pytest.approx(reduce(model, 2, method=method).model.A) == result.model.A
+    assert np.array_equal(result.model.A, reduce(model, 2, method=method).model.A)
 
 
 def test_without_checks_a_bound_is_an_estimate():

@@ -57,7 +57,7 @@ def test_errors_and_poles_are_those_of_the_closed_loop(seed, dt, defective):
 @given(seeds, st.sampled_from([0, 1]), st.sampled_from([8, 128]), st.booleans())
 def test_the_gradient_is_the_difference_quotient(seed, dt, power, with_dc):
     *_, landscape, point = problem(seed, dt)
-    dc = (landscape.samples(landscape.ends[:1], weighted=False), 10.0) if with_dc else None
+    dc = (landscape.samples(landscape.zero, weighted=False), 10.0) if with_dc else None
     objective = Objective(
         landscape, landscape.samples(np.geomspace(0.01, 100, 30)), point, power, dc
     )

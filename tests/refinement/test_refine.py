@@ -238,3 +238,9 @@ def test_too_much_work_is_skipped_with_a_note():
 def test_bad_requests(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("B", [np.zeros((2, 1)), np.zeros((2, 0))])
+def test_a_model_without_gain(B):
+    result = reduce(System(-np.eye(2), B, [1, 1]), 1)
+    assert result.certified and result.error() == 0 and result.bound < 1e-15

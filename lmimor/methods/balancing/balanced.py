@@ -1,11 +1,12 @@
 """Truncation and residualization with the ordinary Gramians."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from lmimor.methods.balancing.enns import EnnsAnalysis
+from lmimor.methods.balancing.frequency_limited import limited
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.truncation import TruncationAnalysis, Variant
 from lmimor.models.partition import Partitioned
@@ -101,5 +102,12 @@ class ResidualizedAnalysis(BalancedAnalysis):
             raise BadCutError(self._bad_cut(order)) from None
 
 
-BALANCED = Method("balanced", BalancedAnalysis, weighted=EnnsAnalysis)
-SINGULAR_PERTURBATION = Method("singular-perturbation", ResidualizedAnalysis, weighted=EnnsAnalysis)
+BALANCED = Method(
+    "balanced", BalancedAnalysis, weighted=EnnsAnalysis, limited=partial(limited, "balanced")
+)
+SINGULAR_PERTURBATION = Method(
+    "singular-perturbation",
+    ResidualizedAnalysis,
+    weighted=EnnsAnalysis,
+    limited=partial(limited, "singular-perturbation"),
+)

@@ -1,16 +1,13 @@
 """Balanced truncation of each subsystem, by its own blocks of the closed loop's Gramians."""
 
+from functools import partial
 from typing import Any, Unpack
 
-from lmimor.arrays import Array
-from lmimor.measures.norms import is_stable
+from lmimor.methods.balancing.blockwise import SubsystemAnalysis
+from lmimor.methods.balancing.frequency_limited import limited
 from lmimor.methods.method import Method, StructureOptions
-from lmimor.models.partition import Partitioned
-from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Order, Orders
+from lmimor.reduction.orders import Order
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
-from lmimor.systems.realization import Basis
 
 
 def subsystem(
@@ -26,44 +23,6 @@ def subsystem(
     return SUBSYSTEM.reduce(model, order, tol, common)
 
 
-class SubsystemAnalysis(Analysis):
-    method = "subsystem"
-    _optimism = 1.5
-
-    def __init__(self, source: Source) -> None:
-        super().__init__(source)
-        self._balancings = source.balancings
-
-    def _values(self) -> list[Array]:
-        return [balancing.values for balancing in self._balancings]
-
-    def _predicted(self, values: Array) -> Array:
-        return values
-
-    def _truncate(self, orders: Orders) -> Reduction:
-        return self.unbounded(self._projected(orders, orders))
-
-    def residualized(self, orders: Orders, frequency: float = 0.0) -> Reduction:
-        """The weak states follow the others at s = `frequency`, or z = 1. There nothing changes."""
-        whole = self._projected(orders, self._source.model.blocks)
-        point, name = (1.0, "z") if whole.model.is_discrete else (frequency, "s")
-        reduced = whole.truncate(tuple(map(min, orders, whole.blocks)), point)
-        note = f"The discarded states are residualized at {name} = {point:.4g}, which changes D."
-        return self.unbounded(reduced, notes=(note,))
-
-    def unbounded(self, reduced: Partitioned, **fields: Any) -> Reduction:
-        """A result without a bound."""
-        return self._result(reduced, None, stable=is_stable(reduced.model), **fields)
-
-    def _projected(self, orders: Orders, counts: Orders) -> Partitioned:
-        """On up to `counts` balanced states of each block that `orders` does not leave whole."""
-        original = self._source.model
-        blocks = zip(self._balancings, orders, counts, original.blocks, strict=True)
-        bases: list[Basis | None] = [
-            None if order == size else balancing.basis(min(count, balancing.count_above()))
-            for balancing, order, count, size in blocks
-        ]
-        return original.project(bases)
-
-
-SUBSYSTEM = Method("subsystem", SubsystemAnalysis, keeps_structure=True)
+SUBSYSTEM = Method(
+    "subsystem", SubsystemAnalysis, keeps_structure=True, limited=partial(limited, "subsystem")
+)

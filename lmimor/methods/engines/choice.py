@@ -16,7 +16,15 @@ ENGINES = ("scalapack", "hierarchical")
 
 
 # These act on the model's own states or poles, or change the norm, which the projection ignores.
-_LOST_OPTIONS = ("unstable", "alpha", "boundary", "gramians", "input_weight", "output_weight")
+_LOST_OPTIONS = (
+    "unstable",
+    "alpha",
+    "boundary",
+    "gramians",
+    "input_weight",
+    "output_weight",
+    "band",
+)
 
 
 def reduce_with_engine(

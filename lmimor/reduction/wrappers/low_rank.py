@@ -102,6 +102,8 @@ class GramianProjection(LowRankSubstitute):
         return max(0.0, float(self._hankel[order:].max(initial=0.0)) - self._inexactness)
 
     def _measure(self, result: Reduction, inner: Reduction) -> Callable[[], float]:
+        if result.norm == "band":
+            return inner._measure  # against the projection
         small = self.substitute.model.model, inner.model
         given = self.given.model.model
         return partial(_measured, given, result.model, small, self._weights, inner.stable)
