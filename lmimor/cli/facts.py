@@ -10,10 +10,11 @@ from lmimor.arrays import Array
 from lmimor.errors import LmimorError, UnstableError
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
 from lmimor.measures.norms import is_stable
-from lmimor.measures.peak import peak_gain
+from lmimor.measures.peak import local_peak, peak_gain
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
-from lmimor.progress import stage
+from lmimor.progress import expect, stage
+from lmimor.reduction.source import DENSE_SECONDS
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary
@@ -23,7 +24,8 @@ from lmimor.systems.triangular import TriangularModel
 _ACCURACIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
 # Above this order, the dense route takes too long to stand in for a failed low-rank one.
 _QUICK_DENSE_ORDER = 1500
-_SHOWN_VALUES = 50
+# Above this order, the level sets that confirm a peak take several times as long as all the rest.
+_LEVEL_SET_ORDER = 600
 
 
 class Suggestion(NamedTuple):
@@ -93,6 +95,8 @@ def _examine_sparse(system: System, facts: Facts) -> None:
 
 
 def _examine_dense(system: System, facts: Facts) -> None:
+    work = f"Examining dense matrices of {system.order:,} states"
+    expect(DENSE_SECONDS * system.order**3, work, "--size-only skips that.")
     with blas_threads(system.order):
         with stage("finding the poles"):
             proper = proper_form(system)
@@ -113,11 +117,16 @@ def _measure(form: TriangularModel, facts: Facts) -> None:
     with stage("computing the Gramians"):
         Lp, Lq = form.controllability_factor, form.observability_factor
         values = la.svdvals(Lq.T @ Lp)
-    facts.hankel_values = values[:_SHOWN_VALUES].tolist()
+    facts.hankel_values = values.tolist()
     unbounded = G.D.any() and not G.is_discrete
     facts.h2_norm = np.inf if unbounded else float(la.norm(np.append(G.C @ Lp, G.D)))
     with stage("finding the H∞ norm"):
-        facts.hinf_norm = norm = float(peak_gain(form))
+        quick = G.order > _LEVEL_SET_ORDER
+        facts.hinf_norm = norm = float((local_peak if quick else peak_gain)(form))
+    if quick and not facts.estimated:
+        facts.notes.append(
+            "The H∞ norm is the highest peak found near the poles, which is a lower estimate."
+        )
     if len(values) and norm > 0:
         kept = facts.unstable_poles or 0
         facts.suggestions = [_suggestion(values, share, norm, kept) for share in _ACCURACIES]

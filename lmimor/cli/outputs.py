@@ -3,12 +3,13 @@
 import io
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lmimor.cli.inputs import Inputs
 from lmimor.cli.process import tidy_on_interrupt
+from lmimor.cli.terminal import compute
 from lmimor.errors import InputError
 from lmimor.io.atomic import atomic_write, require_writable
 from lmimor.io.files import as_path, require_certificate_path, require_savable, target_files
@@ -18,7 +19,8 @@ from lmimor.systems.system import System
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_EXTENSIONS = {"--plot": (".png", ".svg", ".pdf"), "--report": (".html", ".htm")}
+_PICTURES = (".png", ".svg", ".pdf")
+_EXTENSIONS = {"--plot": _PICTURES, "--bode": _PICTURES, "--report": (".html", ".htm")}
 
 
 def destinations(names: Mapping[str, str | None], inputs: Inputs) -> dict[str, Path]:
@@ -85,6 +87,18 @@ def rendered(figure: "Figure", extension: str) -> bytes:
     stream = io.BytesIO()
     figure.savefig(stream, format=extension.removeprefix(".").lower(), dpi=150)
     return stream.getvalue()
+
+
+def write_figure(path: Path, draw: Callable[["Figure"], object]) -> None:
+    """Save what `draw` puts on an empty figure, which needs no display."""
+
+    def content() -> bytes:
+        from matplotlib.figure import Figure
+
+        draw(figure := Figure())
+        return rendered(figure, path.suffix)
+
+    write_bytes(path, compute("Drawing", content))
 
 
 def write_bytes(path: Path, content: bytes) -> None:

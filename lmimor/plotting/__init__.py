@@ -1,7 +1,18 @@
-"""Pictures of a reduction. Each plot draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of a reduction. Each returns the axes or the figure that it has drawn on."""
 
+from lmimor.plotting.bode_grid import bode
+from lmimor.plotting.choices import comparison
 from lmimor.plotting.dynamics import frequency_response, poles, step_response
 from lmimor.plotting.orders import bounds, values
 from lmimor.plotting.panels import overview
 
-__all__ = ["bounds", "frequency_response", "overview", "poles", "step_response", "values"]
+__all__ = [
+    "bode",
+    "bounds",
+    "comparison",
+    "frequency_response",
+    "overview",
+    "poles",
+    "step_response",
+    "values",
+]

@@ -1,15 +1,17 @@
 """What the plots share: axes, colours and literal text."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain, zip_longest
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 from lmimor.errors import InputError
 from lmimor.reduction.result import Reduction
+from lmimor.systems.system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
 FULL, FAINT = "0.55", "0.88"
@@ -28,6 +30,41 @@ def axes(ax: "Axes | None") -> "Axes":
     ax.grid(True, color=FAINT, linewidth=0.6)
     ax.set_axisbelow(True)
     return ax
+
+
+def figure_or_new(figure: "Figure | None", inches: tuple[float, float]) -> "Figure":
+    """The user's empty figure, or a new pyplot figure. One of the default size gets this size."""
+    from matplotlib import rcParams
+    from matplotlib.figure import Figure
+
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure()
+    if not isinstance(figure, Figure) or figure.axes:
+        what = "has axes" if isinstance(figure, Figure) else f"is of type {type(figure).__name__}"
+        raise InputError(f"figure {what}. Pass an empty Matplotlib Figure, or None.")
+    if list(figure.get_size_inches()) == list(rcParams["figure.figsize"]):
+        figure.set_size_inches(inches)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def frequency_label(system: System) -> str:
+    return f"frequency (rad/{'sample' if system.dt is True else 's'})"
+
+
+def band_of(result: Reduction | None) -> tuple[float, float] | None:
+    return getattr(result, "band", None)
+
+
+def shade_band(ax: "Axes", results: Iterable[Reduction | None]) -> None:
+    """Mark the bands of these results, as far as the axes reach."""
+    left, right = ax.get_xlim()
+    for index, (low, high) in enumerate(dict.fromkeys(filter(None, map(band_of, results)))):
+        if low < right and high > left:
+            ends = max(low, left), min(high, right)
+            ax.axvspan(*ends, color="gold", alpha=0.15, lw=0, label="" if index else "band")
 
 
 def literal(text: str) -> str:
@@ -72,5 +109,8 @@ def whole_ticks(ax: "Axes") -> None:
 
 
 def method_name(result: Reduction) -> str:
-    objective = "" if result.objective is None else f" ({result.objective})"
-    return literal(result.method + objective)
+    # The default method records its LMI solve even where another method gave the model.
+    from_lmis = result.objective and result.method in ("extended", "generalized")
+    details = [result.objective] if from_lmis else []
+    details += ["refined"] * (result._start_error is not None)
+    return literal(result.method + "".join(f" ({detail})" for detail in details))

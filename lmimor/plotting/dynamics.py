@@ -7,10 +7,26 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.certificates.claim import NORM_NAMES
-from lmimor.errors import InputError
 from lmimor.formatting import rounded_up
-from lmimor.plotting.canvas import FULL, axes, legend, legend_below, remark
-from lmimor.plotting.grids import even_steps, frequency_range, gain_curves, step_count, step_window
+from lmimor.plotting.canvas import (
+    FULL,
+    axes,
+    band_of,
+    frequency_label,
+    legend,
+    legend_below,
+    remark,
+    shade_band,
+)
+from lmimor.plotting.grids import (
+    checked_band,
+    even_steps,
+    frequency_range,
+    gain_curves,
+    sampled_gain,
+    step_count,
+    step_window,
+)
 from lmimor.plotting.subject import Channel, Subject, channel_name, checked_channel, subjects
 from lmimor.progress import stage
 from lmimor.validation import positive_number
@@ -31,6 +47,8 @@ def frequency_response(
 ) -> "Axes":
     """The gains of G, of each Gr and of G - Gr, with the bound if it limits that error.
 
+    A weighted result also gets its weighted error, and a band-limited one its band.
+
     Args:
         results: Results of `reduce`, or other models to compare with.
         channel: (output, input), by index or name. By default the gain is the largest singular
@@ -39,7 +57,7 @@ def frequency_response(
             the poles.
     """
     models = subjects(model, results)
-    chosen, band = checked_channel(models[0].system, channel), _checked_band(band)
+    chosen, band = checked_channel(models[0].system, channel), checked_band(band)
     return draw_gains(axes(ax), models, chosen, band)
 
 
@@ -72,47 +90,57 @@ def poles(model: Any, *results: Any, ax: "Axes | None" = None) -> "Axes":
     return draw_poles(axes(ax), models)
 
 
-def _checked_band(band: Any) -> tuple[float, float] | None:
-    if band is None:
-        return None
-    ends = [positive_number("An end of band", end) for end in band] if np.iterable(band) else []
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise InputError(f"band is {band!r}. Give a lower and a higher frequency, as (0.1, 100).")
-    return ends[0], ends[1]
-
-
 def draw_gains(
     ax: "Axes",
     models: Sequence[Subject],
     channel: Channel | None,
     band: tuple[float, float] | None = None,
+    start: Subject | None = None,
 ) -> "Axes":
+    """`start` is the model before refinement, of which only the error is drawn."""
     full, *reduced = models
+    compared = [*reduced, start] if start else reduced
     with stage("computing the frequency response"):
         low, high = band or frequency_range(models)
-        omega, gains = gain_curves(models, channel, low, high)
-        own = [gain_curves([model], channel, low, high) for model in reduced]
+        omega, gains = gain_curves([full, *compared], channel, low, high)
+        own = [sampled_gain(model, channel, low, high) for model in reduced]
+    plain, extra = gains.T[1 : len(compared) + 1], iter(gains.T[len(compared) + 1 :])
+    weighted = [next(extra) if model.weights else None for model in compared]
     rows = [ax.plot(omega, _positive(gains[:, 0]), color=FULL, linewidth=2.6, label=full.label)]
     levels, elsewhere = list(np.nan_to_num(gains).max(axis=0)), set()
     for index, (model, (grid, gain)) in enumerate(zip(reduced, own, strict=True)):
-        color, result = f"C{index}", model.result
-        row = ax.plot(grid, _positive(gain[:, 0]), color=color, linewidth=1.2, label=model.label)
+        color, result, error = f"C{index}", model.result, weighted[index]
+        row = ax.plot(grid, _positive(gain), color=color, linewidth=1.2, label=model.label)
         color, style = ("C3", "-") if len(reduced) == 1 else (color, ":")
-        error = _positive(gains[:, index + 1])
-        row += ax.plot(omega, error, style, color=color, linewidth=1.1, label="error")
+        look: dict[str, Any] = {"color": color, "linewidth": 1.1}
+        faint = look if error is None else look | {"alpha": 0.3}
+        row += ax.plot(omega, _positive(plain[index]), style, label="error", **faint)
+        if error is not None:
+            row += ax.plot(omega, _positive(error), style, label="weighted error", **look)
         rows.append(row)
         if result is None or not result.bound or not np.isfinite(result.bound):
             continue
-        if result.norm in _GAIN_NORMS:
-            label = f"{'bound' if result.certified else 'estimate'} {rounded_up(result.bound)}"
-            row.append(ax.axhline(result.bound, color=color, ls="--", linewidth=1.1, label=label))
-            levels.append(result.bound)
+        label = f"{'bound' if result.certified else 'estimate'} {rounded_up(result.bound)}"
+        if result.norm in _GAIN_NORMS or error is not None:
+            label = "weighted " * (error is not None) + label
+            row.append(ax.axhline(result.bound, ls="--", label=label, **look))
+        elif limits := band_of(result):
+            ends = np.clip(limits, low, high)
+            row += ax.plot(ends, [result.bound] * 2, "--", label=f"{label} in the band", **look)
         else:
             elsewhere.add(NORM_NAMES[result.norm])
+            continue
+        levels.append(result.bound)
+    if start:
+        error, kind = (
+            (plain[-1], "error") if weighted[-1] is None else (weighted[-1], "weighted error")
+        )
+        label = f"{kind} before refinement"
+        ax.plot(omega, _positive(error), color="C2", linewidth=0.9, zorder=1.9, label=label)
     if elsewhere:
         remark(ax, f"no bound drawn: it is in {', '.join(sorted(elsewhere))}")
-    unit = "sample" if full.system.dt is True else "s"
-    ax.set(xscale="log", xlim=(low, high), xlabel=f"frequency (rad/{unit})")
+    ax.set(xscale="log", xlim=(low, high), xlabel=frequency_label(full.system))
+    shade_band(ax, [model.result for model in reduced])
     name = "" if channel is None else channel_name(full.system, channel)
     ax.set_ylabel("largest singular value" if channel is None else f"gain, {name}".rstrip(", "))
     if shown := [level for level in levels if level > 0]:

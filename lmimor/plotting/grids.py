@@ -1,12 +1,16 @@
 """The frequencies and times at which a plot samples its models."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from lmimor.arrays import Array
+from lmimor.errors import InputError
+from lmimor.plotting.canvas import band_of
 from lmimor.plotting.subject import Channel, Subject
 from lmimor.progress import report
+from lmimor.validation import positive_number
 
 _BATCH = 64
 # A curve is refined where it leaves the chord of its neighbours by this much, in decades.
@@ -16,9 +20,20 @@ _SETTLED = 0.02
 _CHEAP_ORDER = 600
 
 
+def checked_band(band: Any) -> tuple[float, float] | None:
+    if band is None:
+        return None
+    ends = [positive_number("An end of band", end) for end in band] if np.iterable(band) else []
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"band is {band!r}. Give a lower and a higher frequency, as (0.1, 100).")
+    return ends[0], ends[1]
+
+
 def frequency_range(models: Sequence[Subject]) -> tuple[float, float]:
-    """A decade beyond the poles at each end, but no further than the Nyquist frequency."""
-    sizes = np.abs(_moving(np.concatenate([model.rates for model in models])))
+    """A decade beyond the poles and any band, but no further than the Nyquist frequency."""
+    rates = [model.rates for model in (*models, *_weights(models))]
+    ends = [end for model in models for end in band_of(model.result) or () if 0 < end < np.inf]
+    sizes = np.append(np.abs(_moving(np.concatenate(rates))), ends)
     if dt := models[0].system.dt:
         return min(sizes.min(initial=np.inf) / 10, 0.03 / dt), np.pi / dt
     return (sizes.min() / 10, sizes.max() * 10) if len(sizes) else (0.1, 10.0)
@@ -29,14 +44,45 @@ def gain_curves(
 ) -> tuple[Array, Array]:
     """Frequencies, and in columns the first model's gain and that of its difference to each other.
 
-    The grid starts with the resonances, and is refined where a curve bends.
+    After these comes a column with the gain of Wo (G - Gr) Wi for each weighted result.
     """
+    weighted = [index for index, model in enumerate(models[1:]) if model.weights is not None]
+    weights = _weights(models[1:])
+    entry = np.s_[:] if channel is None else np.s_[:, channel[0], channel[1], None, None]
 
     def measure(omega: Array) -> Array:
-        first, *others = (model.transfer(omega, channel) for model in models)
+        first, *others = (model.transfer(omega, None if weighted else channel) for model in models)
         with np.errstate(invalid="ignore"):
-            return np.column_stack([_gain(G) for G in (first, *(first - G for G in others))])
+            errors = [first - G for G in others]
+            curves = [G[entry] if weighted else G for G in (first, *errors)]
+            for index, Wi, Wo in zip(weighted, weights[::2], weights[1::2], strict=True):
+                curves.append(Wo.transfer(omega, None) @ errors[index] @ Wi.transfer(omega, None))
+            return np.column_stack([_gain(G) for G in curves])
 
+    return sampled_curves(measure, [*models, *weights], low, high)
+
+
+def sampled_gain(
+    model: Subject, channel: Channel | None, low: float, high: float
+) -> tuple[Array, Array]:
+    """Frequencies, and the gain of one model at them."""
+    omega, gains = gain_curves([model], channel, low, high)
+    return omega, gains[:, 0]
+
+
+def _weights(models: Sequence[Subject]) -> list[Subject]:
+    """The input weight and the output weight of each weighted result."""
+    pairs = [(model.weights.input, model.weights.output) for model in models if model.weights]
+    return [Subject(weight, "weight") for pair in pairs for weight in pair]
+
+
+def sampled_curves(
+    measure: Callable[[Array], Array], models: Sequence[Subject], low: float, high: float
+) -> tuple[Array, Array]:
+    """Frequencies, and the real or complex columns that `measure` gives at them.
+
+    The grid starts with the models' resonances, and is refined where a column's modulus bends.
+    """
     budget = min(map(_affordable_frequencies, models))
     poles = np.concatenate([_sharpest_first(model.rates) for model in reversed(models)])
     # Just off the pole, so that an undamped one gives a finite peak.
@@ -87,7 +133,7 @@ def _in_batches(measure: Callable[[Array], Array], omega: Array) -> Array:
 
 def _at_bends(omega: Array, gains: Array) -> Array:
     """The middles of the gaps beside a bend, the most visible first."""
-    gains = np.nan_to_num(gains)
+    gains = np.nan_to_num(np.abs(gains))
     floor = np.maximum(1e-6 * gains.max(axis=0), 1e-12 * gains.max()) + 1e-300
     x, y = np.log10(omega), np.log10(np.maximum(gains, floor))
     gaps = np.maximum(np.diff(x), 1e-300)

@@ -6,7 +6,7 @@ from lmimor.errors import InputError
 from lmimor.plotting.canvas import axes, literal, notice
 from lmimor.plotting.dynamics import draw_gains, draw_poles, draw_steps
 from lmimor.plotting.orders import values, with_ordinary_values
-from lmimor.plotting.subject import checked_channel, subjects
+from lmimor.plotting.subject import Subject, checked_channel, subjects
 from lmimor.reduction.result import Reduction
 from lmimor.systems.operators import ANY_PENCIL
 
@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 
 def overview(model: Any, result: Reduction) -> "Figure":
-    """Singular values, step response, frequency response and poles, made without pyplot."""
+    """Singular values, step response, frequency response and poles, made without pyplot.
+
+    The frequency response has the error that the bound is about: the weighted one, or that within
+    a band. For a refined result it also has the error of its start.
+    """
     from matplotlib.figure import Figure
 
     if not isinstance(result, Reduction):
@@ -29,7 +33,8 @@ def overview(model: Any, result: Reduction) -> "Figure":
         draw_steps(second, models, channel)
     except InputError as error:  # an improper model has none
         notice(second, f"No step response. {str(error).removesuffix(ANY_PENCIL).strip()}")
-    draw_gains(third, models, channel)
+    start = None if result._start_error is None else result.start
+    draw_gains(third, models, channel, start=start and Subject(start, "start"))
     draw_poles(fourth, models)
     summary, name = dict(result.summary()), models[0].system.name
     title = f"{summary['method']}, order {summary['order']}, bound {summary['bound']}"

@@ -39,6 +39,8 @@ class Subject:
         self.result = given if isinstance(given, Reduction) else None
         self.system = G = as_system(given.model if self.result else given)
         name = method_name(self.result) if self.result else literal(G.name or role)
+        weighted = self.result is not None and self.result.norm == "weighted"
+        self.weights = self.result._weights if self.result and weighted else None
         self.label = f"{name}, order {G.order}"
         self.is_sparse = is_sparse(G.A) and G.order > _SPARSE_ORDER
         self.has_all_poles = not is_large(G)
@@ -169,12 +171,12 @@ def checked_channel(system: System, channel: Any) -> Channel | None:
     if not isinstance(channel, tuple | list) or len(channel) != 2:
         raise InputError(f"channel is {channel!r}. Give a pair (output, input), as (0, 0).")
     return (
-        _index("output", channel[0], system.output_names, system.n_outputs),
-        _index("input", channel[1], system.input_names, system.n_inputs),
+        signal_index("output", channel[0], system.output_names, system.n_outputs),
+        signal_index("input", channel[1], system.input_names, system.n_inputs),
     )
 
 
-def _index(side: str, given: Any, names: tuple[str, ...] | None, count: int) -> int:
+def signal_index(side: str, given: Any, names: tuple[str, ...] | None, count: int) -> int:
     if names and isinstance(given, str) and given in names:
         return names.index(given)
     if isinstance(given, Integral) and 0 <= int(given) < count:

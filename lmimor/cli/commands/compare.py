@@ -26,6 +26,10 @@ def compare_command(
     dt: arguments.SampleTimeOption = None,
     names: arguments.NamesOption = None,
     closed_loop: arguments.ClosedLoopOption = False,
+    plot: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Draw the methods' errors, as .png, .svg or .pdf."),
+    ] = None,
     as_json: arguments.JsonOption = False,
     **flags: Any,
 ) -> None:
@@ -34,8 +38,10 @@ def compare_command(
     wanted, limit = arguments.target(order, tol, options)
     chosen = arguments.words(",".join(methods)) if methods else None
     from lmimor.cli.inputs import read_inputs
+    from lmimor.cli.outputs import destinations, write_figure
 
     inputs = compute("Reading", lambda: read_inputs(source, dt, names, options, closed_loop))
+    paths = destinations({"--plot": plot}, inputs)
     for note in inputs.notes:
         print_problem("Note", note)
     given = options | inputs.weights
@@ -58,3 +64,8 @@ def compare_command(
             print(f"\n{label}: {text}", flush=True)
     if all(row.result is None for row in rows):
         raise InputError("No method gave a result. Each one's reason names a remedy.")
+    for path in paths.values():
+        write_figure(path, lambda figure: lmimor.plotting.comparison(inputs.model, found, figure))
+        if not as_json:
+            print()
+            print_lines([("plot", str(path))])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -9,12 +10,15 @@ import typer
 from lmimor.cli import arguments
 from lmimor.cli.flags import as_flags
 from lmimor.cli.terminal import compute, print_json, print_lines, print_problem, print_table
+from lmimor.errors import InputError
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from lmimor.cli.facts import Facts
     from lmimor.models.interconnection import Model
 
-_SHOWN = 8
+_SHOWN, _JSON_VALUES = 8, 50
 
 
 def info_command(
@@ -24,14 +28,24 @@ def info_command(
     size_only: Annotated[
         bool, typer.Option("--size-only", help="Skip stability, norms and orders.")
     ] = False,
+    plot: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Draw the errors possible at each order, as .png, .svg or .pdf."
+        ),
+    ] = None,
     as_json: arguments.JsonOption = False,
 ) -> None:
     """Show a model's size, time domain, stability and norms, and suggest orders."""
     from lmimor.cli.facts import Facts, examine
     from lmimor.cli.inputs import read_inputs
+    from lmimor.cli.outputs import destinations, write_figure
     from lmimor.io.files import CONTINUOUS_ASSUMED
 
+    if size_only and plot is not None:
+        raise InputError("--plot needs the values that --size-only skips. Leave one of them out.")
     inputs = compute("Reading", lambda: read_inputs(source, dt, names))
+    paths = destinations({"--plot": plot}, inputs)
     for note in inputs.notes:
         if note != CONTINUOUS_ASSUMED:  # the line on the time domain follows at once
             print_problem("Note", note)
@@ -49,11 +63,35 @@ def info_command(
     facts.notes = [as_flags(note) for note in facts.notes]
     if as_json:
         fields = size | asdict(facts) | inputs.fields(facts.notes)
+        fields["hankel_values"] = facts.hankel_values[:_JSON_VALUES]
         fields["suggestions"] = [each._asdict() for each in facts.suggestions]
         fields |= {name: None for name, value in fields.items() if value == math.inf}
         print_json(fields)
     elif not size_only:
         _print_facts(facts)
+    for path in paths.values():
+        if not facts.suggestions:
+            raise InputError(
+                f"{path} was not written, as this model has no Hankel singular values to draw. "
+                "Leave --plot out."
+            )
+        write_figure(path, lambda figure: _draw(figure, source, facts))
+        if not as_json:
+            print()
+            print_lines([("plot", str(path))])
+
+
+def _draw(figure: "Figure", source: str, facts: "Facts") -> None:
+    import numpy as np
+
+    from lmimor.plotting.canvas import axes, figure_or_new, literal
+    from lmimor.plotting.choices import draw_order_chart
+
+    ax = axes(figure_or_new(figure, (8, 5.5)).add_subplot())
+    values, kept = np.array(facts.hankel_values), facts.unstable_poles or 0
+    draw_order_chart(ax, values, facts.hinf_norm or 0.0, kept)
+    name = Path(source).name.encode("utf-8", "backslashreplace").decode()
+    figure.suptitle(literal(name + " (estimates)" * facts.estimated))
 
 
 def _size(model: "Model") -> dict[str, Any]:

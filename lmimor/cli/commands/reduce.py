@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -51,6 +52,9 @@ def reduce_command(
         str | None, _file(help="The proof of the bound, for `lmimor verify`.")
     ] = None,
     plot: Annotated[str | None, _file(help="A figure, as .png, .svg or .pdf.")] = None,
+    bode: Annotated[
+        str | None, _file(help="Bode plots of both models, in the same formats.")
+    ] = None,
     report: Annotated[str | None, _file(help="Summary and figure, as one .html page.")] = None,
     as_json: arguments.JsonOption = False,
     skip_error: Annotated[
@@ -75,7 +79,7 @@ def reduce_command(
 
     engine = None if engine is None else choice("--engine", engine, ENGINES)
     files = {"-o": output, "--subsystems": subsystems, "--certificate": certificate}
-    files |= {"--plot": plot, "--report": report}
+    files |= {"--plot": plot, "--bode": bode, "--report": report}
     with on_all_ranks(engine):
         inputs = compute(
             "Reading", lambda: read_inputs(source, dt, names, options, closed_loop, engine)
@@ -97,6 +101,8 @@ def reduce_command(
     seconds = time.perf_counter() - start
     written = _save(paths, result)
     error = None if skip_error else _measured_error(result)
+    if skip_error:
+        result = _without_sampling_note(result)
     lines = _summary(inputs, result, error, seconds)
     try:
         settings = {"method": method, "order": order, "tol": tol, "dt": dt, "names": names}
@@ -118,7 +124,7 @@ def reduce_command(
 def _require_possible_with_engine(files: dict[str, str | None], inputs: "Inputs") -> None:
     if files["--certificate"] is not None:
         raise InputError("With --engine the bound is an estimate. Leave --certificate out.")
-    for flag in ("--plot", "--report"):
+    for flag in ("--plot", "--bode", "--report"):
         if files[flag] is not None and inputs.mapped is not None:
             raise InputError(f"{flag} needs the whole model, whose A stays on disk. Leave it out.")
 
@@ -149,12 +155,11 @@ def _draw(
     summary: list[tuple[str, str]],
     settings: dict[str, Any],
 ) -> list[tuple[str, str]]:
-    """Write the plot and the report, and return a line on each."""
-    flags = [flag for flag in ("--plot", "--report") if flag in paths]
-    if not flags:
-        return []
-    from lmimor.cli.outputs import rendered, write_bytes
+    """Write the plots and the report, and return a line on each."""
+    from lmimor.cli.outputs import rendered, write_bytes, write_figure
     from lmimor.cli.report import page
+
+    flags = [flag for flag in ("--plot", "--report") if flag in paths]
 
     def contents() -> list[bytes]:
         figure = lmimor.plotting.overview(inputs.model, result)
@@ -167,8 +172,13 @@ def _draw(
             for flag in flags
         ]
 
-    for flag, content in zip(flags, compute("Drawing", contents), strict=True):
+    for flag, content in zip(flags, compute("Drawing", contents) if flags else [], strict=True):
         write_bytes(paths[flag], content)
+    if "--bode" in paths:
+        write_figure(
+            paths["--bode"], lambda on: lmimor.plotting.bode(inputs.model, result, figure=on)
+        )
+        flags.append("--bode")
     return [(flag.removeprefix("--"), str(paths[flag])) for flag in flags]
 
 
@@ -189,6 +199,13 @@ def _fields(
 ) -> dict[str, Any]:
     finite = error if error is not None and math.isfinite(error) else None
     return result.to_dict() | inputs.fields(result.notes) | {"error": finite, "seconds": seconds}
+
+
+def _without_sampling_note(result: "lmimor.Reduction") -> "lmimor.Reduction":
+    from lmimor.reduction.result import SAMPLING_NOTE
+
+    notes = (note.replace(SAMPLING_NOTE, "").strip() for note in result.notes)
+    return replace(result, notes=tuple(filter(None, notes)))
 
 
 def _measured_error(result: "lmimor.Reduction") -> float | None:
