@@ -147,7 +147,7 @@ def draw_gains(
         # A roll-off of many decades would squeeze what matters into a corner.
         floor = min(shown) * (1e-3 if reduced else 1e-8)
         top = max(shown + [np.nan_to_num(gain).max() for _, gain in own])
-        bottom = max(floor, min(*shown, gains[gains > 0].min()))
+        bottom = max(floor, min(*shown, gains[gains > 0].min(initial=np.inf)))
         ax.set(yscale="log", ylim=(bottom / 2, top * 3))
     legend_below(ax, rows if len(reduced) > 1 else ())
     return ax

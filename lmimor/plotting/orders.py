@@ -142,8 +142,12 @@ def bounds(
     ax = axes(ax)
     norms = list(dict.fromkeys(result.norm for result in results))
     groups: dict[tuple[str, str], list[Reduction]] = {}
-    for result in results:
-        groups.setdefault((method_name(result), result.norm), []).append(result)
+    names = [method_name(result) for result in results]
+    if isinstance(analysis_or_results, Analysis) and len(set(names)) > 1:
+        # The default method's best start differs from order to order.
+        names = [literal(analysis_or_results.method)] * len(names)
+    for name, result in zip(names, results, strict=True):
+        groups.setdefault((name, result.norm), []).append(result)
     drawn = False
     for index, ((method, norm), group) in enumerate(groups.items()):
         method += f", {NORM_NAMES[norm]}" * (len(norms) > 1)

@@ -182,7 +182,7 @@ def signal_index(side: str, given: Any, names: tuple[str, ...] | None, count: in
     if isinstance(given, Integral) and 0 <= int(given) < count:
         return int(given)
     named = f", or one of {', '.join(names[:12])}" if names else ""
-    raise InputError(f"The channel's {side} is {given!r}. Give 0 to {count - 1}{named}.")
+    raise InputError(f"The {side} is {given!r}. Give 0 to {count - 1}{named}.")
 
 
 def channel_name(system: System, channel: Channel) -> str:

@@ -8,6 +8,7 @@ full step on: a solve that stalls or runs out of time still yields a valid, only
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,18 +94,16 @@ def _iterate(program: Program, settings: SolverSettings) -> tuple[str, int, Arra
     """The status, the number of iterations, and the best point with its state."""
     path = _Path(program, SplitSystem(program) if settings.split else WholeSystem(program))
     best_x, best = path.x, path.state
-    record, waited, status, started = np.inf, 0, "failed", time.perf_counter()
+    record, waited, status, started = np.inf, 0, "failed", perf_counter()
     for iteration in range(_MAX_ITERATIONS):
         state = path.state
-        if state.primal_residual or not state.gap < 1e3:  # the gap means nothing yet
+        if state.primal_residual or not state.gap < 1:  # the gap means nothing yet
             report(f"iteration {iteration}, seeking a solution", share=0.0)
         else:
             share = digits_gained(state.gap, settings.tolerance)
             report(f"iteration {iteration}, gap {state.gap:.1e}", share=share)
         if iteration == 1 and settings.deadline == np.inf:
-            expect(
-                _USUAL_ITERATIONS * (time.perf_counter() - started), "Solving this LMI", _QUICKER
-            )
+            expect(_USUAL_ITERATIONS * (perf_counter() - started), "Solving this LMI", _QUICKER)
         if (state.primal_residual, state.gap) < (best.primal_residual, best.gap):
             best_x, best = path.x, state
         if best.primal_residual == 0:

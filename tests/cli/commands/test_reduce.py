@@ -220,7 +220,7 @@ def test_progress_on_a_terminal_and_ctrl_c(tmp_path, solver):
             return shown
 
         try:
-            shown_until(b"iteration", b"unknowns")
+            shown_until(b"solving LMI")
             if solver != "auto":
                 time.sleep(1.5)  # into the solver's compiled loop
             process.send_signal(signal.SIGINT)
