@@ -41,7 +41,8 @@ def measurer(flow: Flow, A: Array) -> Callable[..., Row]:
     @lru_cache(maxsize=1)
     def analysis(correlation: float, method: str) -> tuple[lmimor.System, lmimor.Analysis, float]:
         model, start = flow.system(A, correlation), time.process_time()
-        found = lmimor.analyze(model, method="balanced", **METHOD_OPTIONS[method])
+        # A proof at 1,500 states takes minutes for each order, and the figures are of errors.
+        found = lmimor.analyze(model, method="balanced", certify=False, **METHOD_OPTIONS[method])
         return model, found, time.process_time() - start
 
     def measure(correlation: float, method: str, order: int) -> Row:

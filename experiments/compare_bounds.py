@@ -1,4 +1,4 @@
-"""Lower bound, error and the tight, trace, classical and Glover bounds on SLICOT benchmarks.
+"""The default's bound beside the tight, trace, classical and Glover bounds on SLICOT benchmarks.
 
 Needs LMIMOR_DATA/slicot, except with --quick. The trace objective runs on the same pre-reduced
 model as the tight one. Writes compare-bounds.md, .json and .png.
@@ -35,7 +35,7 @@ EFFORTS, EFFORT_MODEL = (0.5, 1, 2), "build"
 # Heading and line style of each figure that is tabled and drawn.
 COLUMNS = {
     "lower": ("Lower bound", {"color": "#777777", "linestyle": ":"}),
-    "error": ("Error", {"color": "black", "marker": "."}),
+    "default": ("Default", {"color": "black", "marker": "o"}),
     "tight": ("`tight`", {"color": "#009e73", "marker": "o", "markerfacecolor": "none"}),
     "trace": ("`trace`", {"color": "#d55e00", "marker": "x", "linestyle": "--"}),
     "classical": ("Classical", {"color": "#0072b2", "marker": "+", "linestyle": "--"}),
@@ -51,7 +51,7 @@ def load(name: str) -> Model:
     path = reporting.data_file(f"slicot/{name}.mat")
     if path is None:
         raise lmimor.InputError(
-            f"slicot/{name}.mat is not under LMIMOR_DATA. See docs/bounds.md, or pass --quick."
+            f"slicot/{name}.mat is not under LMIMOR_DATA. See docs/benchmarks.md, or pass --quick."
         )
     return lmimor.load(path)
 
@@ -75,12 +75,15 @@ def measure(name: str, order: Any, effort: float, solver: str) -> Row:
     if effort != 1:
         return row
     rivals = {"trace": partial(extended, objective="trace", prereduce=row["working"])}
+    rivals["default"] = partial(lmimor.reduce, model, order)
     if isinstance(model, lmimor.System):
         rivals["classical"] = partial(lmimor.reduce, model, order, method="balanced")
         rivals["glover"] = partial(lmimor.reduce, model, order, method="hankel")
     for key, call in rivals.items():
         result, row[f"{key}_seconds"] = timed(call)
         row[key], row[f"{key}_error"] = result.bound, result.error()
+        if key in ("default", "glover"):
+            row[f"{key}_slycot"] = reference.slycot_error(model, result.model)
     return row
 
 
@@ -111,7 +114,7 @@ def bounds_table(rows: Sequence[Row]) -> str:
 def ratios_table(rows: Sequence[Row]) -> str:
     """Each bound over the error of its own reduced model."""
     lines = []
-    for key, (title, _) in list(COLUMNS.items())[2:]:
+    for key, (title, _) in list(COLUMNS.items())[1:]:
         ratios = [row[key] / row.get(f"{key}_error", row["error"]) for row in rows]
         lines.append([title, *(f"{pick(ratios):.2f}" for pick in (min, median, max))])
     header = [f"Bound over error, {len(rows)} other orders", "Least", "Median", "Largest"]
@@ -130,6 +133,25 @@ def hankel_table(rows: Sequence[Row]) -> str:
     return reporting.markdown_table(header, lines)
 
 
+def default_table(rows: Sequence[Row]) -> str:
+    """The default beside the least possible error, and beside Hankel-norm approximation."""
+    rows = [row for row in rows if "glover" in row]
+    ratios = {
+        "Its bound over σ(r+1)": [row["default"] / row["lower"] for row in rows],
+        "Its error over `hankel`'s": [row["default_slycot"] / row["glover_slycot"] for row in rows],
+        "Its time over `extended`'s": [
+            row["default_seconds"] / row["tight_seconds"] for row in rows
+        ],
+    }
+    lines = [
+        [title, *(f"{pick(values):.3f}" for pick in (min, median, max))]
+        for title, values in ratios.items()
+    ]
+    return reporting.markdown_table(
+        [f"The default, {len(rows)} cases", "Least", "Median", "Largest"], lines
+    )
+
+
 def report(rows: Sequence[Row], orders: dict[str, tuple[int, ...]]) -> str:
     usual = [row for row in rows if row["effort"] == 1]
     others = [row for row in usual if row["order"] in orders.get(row["name"], ())[1:]]
@@ -146,7 +168,7 @@ def report(rows: Sequence[Row], orders: dict[str, tuple[int, ...]]) -> str:
     ]
     header = ["Model, order", "`effort`", "States in the LMIs", "Bound", "Error", "Seconds"]
     tables = [bounds_table(headline), reporting.markdown_table(header, efforts)]
-    tables.append(hankel_table(usual))
+    tables += [default_table(usual), hankel_table(usual)]
     if others:
         tables += [ratios_table(others), bounds_table(others)]
     gap = max((abs(row["error"] / row["slycot_error"] - 1) for row in rows), default=0)

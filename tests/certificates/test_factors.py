@@ -28,6 +28,7 @@ def companion(numerator, denominator, dt=0):
 def exact_peak(G, Gr, ratio):
     """The largest ratio(|G - Gr|, |G|, |Gr|) found, for one input and output."""
     zero, grid = static([[0.0]], G.dt), np.geomspace(1e-9, 1e11, 200)
+    grid = np.union1d(grid, np.geomspace(1e-3, 0.1, 100))  # where the filters' peaks crowd
     for _ in range(4):
         values = [
             ratio(error_at(G, Gr, w), error_at(G, zero, w), error_at(Gr, zero, w)) for w in grid

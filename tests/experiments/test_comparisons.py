@@ -20,6 +20,7 @@ def test_comparison_in_quick_mode_and_redrawn(tmp_path, capsys, monkeypatch):
     for row in rows:
         assert row["lower"] <= row["slycot_error"] <= row["tight"]
         assert row["tight"] <= min(row.get("trace", np.inf), row.get("classical", np.inf))
+        assert row["lower"] <= row.get("default", row["tight"]) <= row["tight"]
         assert f"| {row['tight']:.4g} |" in text
 
     plot = tmp_path / "compare-bounds-quick.png"

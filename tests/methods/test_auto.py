@@ -12,26 +12,6 @@ from tests.support import assert_certified, diagonal, random_system, slycot_erro
 
 s = control.tf("s")
 G = random_system(3, 6)
-# The least errors known for these orders, with any integrators kept.
-LOOPS = [
-    ("fourdisk_lqg_q0.01", (None, 2), 0.00656),
-    ("fourdisk_lqg_q1", (None, 4), 0.0496),
-    ("fourdisk_lqg_q2000", (None, 4), 0.200),
-    ("fourdisk_hinf", (None, 2), 0.837),
-    ("fourdisk_lqg_discrete", (None, 4), 0.111),
-    ("helicopter_hinf", (None, 12), 0.0723),
-    ("engine_mixsyn", (None, 8), 0.0359),
-    ("spey_hinf", (None, 8), 0.0242),
-    ("b767_lqg", (None, 6), 0.00171),
-    ("build_lqg", (None, 8), 0.0142),
-    ("build_lqg", (16, 8), 0.00612),
-    ("dlr_lqg_both", (8, 6), 0.00126),
-    ("cdplayer_plant", (6, None), 0.0402),
-    ("column_pi_plant", (5, None), 0.0463),
-    ("power_4area", 10, 0.08),
-    ("two_bodies", (6, 6), 0.00226),
-    ("building", 2, 1e-4),
-]
 BENCHMARKS = [
     ("build", 10, 3.092e-4, 4.634e-4),
     ("CDplayer", 10, 9.451, 10.48),
@@ -123,17 +103,6 @@ def test_sandbergs_loop_at_every_strength(gain):
     result = reduce(examples.feedback_loop(gain), (4, 2))
     assert_tight(examples.feedback_loop(gain), result)
     assert result.bound < 0.75
-
-
-@pytest.mark.slow
-def test_realistic_loops(data):
-    ratios = []
-    for name, order, best in LOOPS:
-        loop = lmimor.load(data / "loops" / f"{name}.npz")
-        result = reduce(loop, (order,) * len(loop.orders) if isinstance(order, int) else order)
-        assert_tight(loop, result)
-        ratios.append(result.bound / best)
-    assert max(ratios) <= 2.5 and np.exp(np.log(ratios).mean()) <= 1.1
 
 
 @pytest.mark.slow

@@ -1,0 +1,72 @@
+"""How the default method's time grows with the order, the states and the number of subsystems.
+
+The models are generated. Writes default-scaling.md and .json.
+"""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg as la
+
+import lmimor
+from experiments import reporting
+from experiments.network_scaling import KEPT, chain
+from experiments.reporting import Row
+
+SIZES = {"order": (10, 30, 100), "states": (100, 300, 1000), "subsystems": (3, 10, 30, 100)}
+QUICK_SIZES = {"order": (2,), "states": (20,), "subsystems": (2,)}
+
+
+def structure(states: int) -> lmimor.System:
+    """Modes with 1% damping across three decades, two inputs and two outputs, in dense states."""
+    rng = np.random.default_rng(0)
+    frequencies = np.geomspace(1, 1000, states // 2)
+    A = la.block_diag(*(w * np.array([[-0.01, 1], [-1, -0.01]]) for w in frequencies))
+    B, C = rng.standard_normal((states, 2)), rng.standard_normal((2, states))
+    Q = la.qr(rng.standard_normal((states, states)))[0]
+    return lmimor.System(Q @ A @ Q.T, Q @ B, C @ Q.T)
+
+
+def measure(varied: str, size: int, states: int) -> Row:
+    if varied == "subsystems":
+        model, order = chain(size), (KEPT,) * size
+    else:
+        model, order = (structure(states), size) if varied == "order" else (structure(size), 10)
+    start = time.process_time()
+    result = lmimor.reduce(model, order)
+    row = {"seconds": time.process_time() - start, "bound": result.bound}
+    row |= {"lower": result.lower_bound, "certified": result.certified}
+    return row | {"refined": result.to_dict()["refined"]}
+
+
+def report(rows: Sequence[Row]) -> str:
+    header = ["Varied", "Size", "Seconds", "Bound", "Over the lower bound", "Refined", "Certified"]
+    lines = [
+        [
+            row["varied"],
+            str(row["size"]),
+            f"{row['seconds']:.1f}",
+            f"{row['bound']:.4g}",
+            f"{row['bound'] / row['lower']:.2f}" if row["lower"] else "",
+            *("yes" if row[name] else "no" for name in ("refined", "certified")),
+        ]
+        for row in rows
+    ]
+    return reporting.markdown_table(header, lines)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = reporting.resumable_parser(__doc__).parse_args(arguments)
+    stem = reporting.output_stem(options, "default-scaling")
+    sizes, states = (QUICK_SIZES, 12) if options.quick else (SIZES, 200)
+    cases = [
+        {"varied": varied, "size": size, "states": states}
+        for varied, each in sizes.items()
+        for size in each
+    ]
+    reporting.publish(stem, report(reporting.collect(options, stem, cases, measure)))
+
+
+if __name__ == "__main__":
+    reporting.run(main)
