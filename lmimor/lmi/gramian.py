@@ -155,11 +155,9 @@ def _infeasible_message(structure: Structure) -> str:
             "orders, or leave out the method and the options of the LMIs: the default's "
             "proof needs no such Gramians."
         )
-    remedies = ['method="subsystem" with certify=True, whose proof needs no such Gramians']
+    remedies = ["the default method without options of the LMIs, which needs no such Gramians"]
     if structure.links is not None and structure.kind == "extended":
         remedies.insert(0, 'pattern="full"')
-    if structure.links is None:
-        remedies.insert(0, 'basis="subsystem" with the tight objective, which needs no such blocks')
     if structure.kind == "generalized":
         remedies.insert(0, 'method="extended", which is feasible more often')
     return (

@@ -187,7 +187,7 @@ def _best_start(source: Source, error: Exception) -> tuple[Analysis, str]:
 def _classical(source: Source, error: Exception) -> tuple[Analysis, str]:
     structured = len(source.model.blocks) > 1
     analysis = SubsystemAnalysis(source) if structured else BalancedAnalysis(source)
-    cost = "gives no bound" if structured else "has a looser bound"
+    cost = "gives no bound of its own" if structured else "has a looser bound"
     note = f"Used method={analysis.method!r}, which {cost}, in place of 'extended'. {error}"
     return analysis, Caution(note)
 

@@ -175,7 +175,7 @@ class Method:
         weights = self._weights(model, *given_weights)
         treatment = Treatment.of(source, asked, weights is not None)
         band = None if given_band is None else self._band(model, given_band, weights, treatment)
-        if model.structured:
+        if model.structured or (self.absolute and treatment.name == "error"):
             source.if_unstable = treatment.advice
         if self.screen is not None and not source.is_low_rank:
             self.screen(source, (request and (request.orders or request.total)) or 0, options)

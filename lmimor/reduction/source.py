@@ -146,8 +146,9 @@ class Source:
         with stage("finding the poles"):
             form = self.scaled
             _ = form.schur
-        what = "The model"
-        remedy = 'Reduce it with method="balanced", which by default keeps such poles.'
+        what, remedy = "The model", 'Reduce it with method="balanced", which keeps such poles.'
+        if self.if_unstable is not str:
+            remedy = ""
         if self.model.structured:
             what, remedy = "The closed loop", "Its subsystems may be unstable, but it may not."
         try:

@@ -113,3 +113,18 @@ def test_benchmarks(data, name, order, free, with_D):
         result = reduce(model, order, preserve=preserve)
         assert_certified(model, result)
         assert result.bound <= 1.03 * best
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "extended", "basis": "subsystem"},
+        {"method": "extended", "basis": "subsystem", "tie": False},
+        {"method": "generalized", "certify": True},
+    ],
+)
+def test_a_refusal_advises_no_option_that_was_passed(options):
+    with pytest.raises(lmimor.InfeasibleError, match="default") as refusal:
+        reduce(examples.four_disk(2000), (None, 2), **options)
+    passed = [f'{name}="{value}"' for name, value in options.items()] + ["certify=True"]
+    assert [option for option in passed if option in str(refusal.value)] == []

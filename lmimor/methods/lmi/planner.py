@@ -41,8 +41,8 @@ _PADDING = 1e-5
 _DIAGNOSED_ORDER = 3000
 
 _TOO_LARGE = (
-    'Use objective="tight", which pre-reduces the model, with a lower order or prereduce; or use '
-    'method="balanced" or "subsystem".'
+    "Let fewer states enter the LMIs, by a lower order or prereduce, which the tight objective "
+    'chooses by itself; or use method="balanced" or "subsystem".'
 )
 
 

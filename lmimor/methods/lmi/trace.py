@@ -63,9 +63,12 @@ def least_trace(planner: Planner, space: Workspace) -> tuple[Workspace, tuple[st
     try:
         with stage("seeking a first bound"):
             return space.minimize(weights, SCALE_FLOOR * space.values.max()), tuple(notes)
-    except InfeasibleError:
+    except InfeasibleError as error:
         planner.require_stable()
-        raise
+        if space.links is not None:
+            raise
+        advice = 'The tight objective from basis="subsystem" needs no such blocks either.'
+        raise InfeasibleError(f"{error} {advice}") from None
 
 
 def _gramian_diagonals(space: Workspace) -> tuple[Array, Array]:

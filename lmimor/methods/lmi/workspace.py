@@ -152,7 +152,7 @@ class Workspace:
 
 _BEYOND_REPAIR = (
     "The Gramians violate their inequalities by more than a small repair can mend, so they prove "
-    'no bound. Solve more accurately: solver="native" or "clarabel" is more accurate than "scs".'
+    "no bound. Solve more accurately, or scale the model. Of the solvers, SCS is the least exact."
 )
 
 

@@ -80,10 +80,10 @@ class Treatment:
         return StablePart(source, split, weights) if split.outer.order else None
 
     def advice(self, finding: str) -> str:
-        """The message on an unstable closed loop, whose poles belong to no one subsystem."""
-        return (
-            f"{finding} To reduce it all the same, {_TO_ALPHA}." if self.name == "keep" else finding
-        )
+        """The message on an unstable model that this treatment does not serve."""
+        if self.name == "error":
+            return f"{finding} To reduce it all the same, choose another treatment, or the default."
+        return f"{finding} To reduce it all the same, {_TO_ALPHA}."
 
     def split(self, source: Source) -> BoundarySplit:
         with stage("splitting off the unstable poles"):

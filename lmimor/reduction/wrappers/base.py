@@ -22,10 +22,11 @@ class FewerStates(Substitution):
             return Request(small)
         shrunk = sorted(index for index in whole if small[index] < given[index])
         if shrunk and not isinstance(self.given.model.model, Interconnection):
+            dense = ' Or use gramians="dense".' if self.given.is_low_rank else ""
             raise InputError(
                 f"Block {shrunk[0]}, of {given[shrunk[0]]} states, cannot be left untouched in "
-                f"{self.name}. Pass the model as an Interconnection of its parts, give that block "
-                'a lower order, or use gramians="dense".'
+                f"{self.name}. Pass the model as an Interconnection of its parts, or give that "
+                f"block a lower order.{dense}"
             )
         if request.orders is not None:
             return replace(request, orders=tuple(map(min, request.orders, small)))
