@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections import ChainMap
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
@@ -34,7 +35,8 @@ def is_built_by_users(kind: type) -> bool:
 
 
 def members(kind: type) -> Iterator[str]:
-    for name, member in vars(kind).items():
+    inherited = [base for base in kind.__mro__[1:] if base.__name__ == "Behaviour"]
+    for name, member in ChainMap(*map(vars, [kind, *inherited])).items():
         if not name.startswith("_") and (
             inspect.isfunction(member) or isinstance(member, property)
         ):

@@ -27,10 +27,12 @@ __all__ = [
     "System",
     "UnstableError",
     "analyze",
+    "as_interconnection",
     "as_system",
     "balanced_realization",
     "certify",
     "compare",
+    "dc_gain",
     "equations",
     "examples",
     "feedback",
@@ -86,6 +88,7 @@ _HOMES = {
     "reduction.result": ("Reduction",),
     "progress": ("on_progress",),
     "models.connections": ("feedback", "parallel", "series"),
+    "models.control_loops": ("as_interconnection",),
     "models.export": ("to_control", "to_pymor", "to_scipy"),
     "models.implicit": ("ImplicitModel",),
     "models.interconnection": ("Interconnection", "as_system"),
@@ -98,7 +101,7 @@ _HOMES = {
         "is_stable",
         "poles",
     ),
-    "measures.responses": ("frequency_response", "impulse_response", "step_response"),
+    "measures.responses": ("dc_gain", "frequency_response", "impulse_response", "step_response"),
     "systems.system": ("System",),
     "models.wiring": ("interconnect",),
 }
@@ -125,11 +128,17 @@ if TYPE_CHECKING:
         is_stable,
         poles,
     )
-    from lmimor.measures.responses import frequency_response, impulse_response, step_response
+    from lmimor.measures.responses import (
+        dc_gain,
+        frequency_response,
+        impulse_response,
+        step_response,
+    )
     from lmimor.methods.dispatch import analyze, reduce
     from lmimor.methods.given import refine
     from lmimor.methods.lmi.gramian_problem import GramianProblem
     from lmimor.models.connections import feedback, parallel, series
+    from lmimor.models.control_loops import as_interconnection
     from lmimor.models.export import to_control, to_pymor, to_scipy
     from lmimor.models.implicit import ImplicitModel
     from lmimor.models.interconnection import Interconnection, as_system

@@ -1,9 +1,11 @@
 """Numbers, orders and tables as text, HTML and JSON."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from html import escape
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -45,6 +47,13 @@ def aligned(table: Iterable[list[str]]) -> str:
     rows = [[printable(cell) for cell in cells] for cells in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, cells, widths)).rstrip() for cells in rows)
+
+
+def inert(cell: Any) -> Any:
+    """A cell that a spreadsheet will not take for a formula. Numbers stay as they are."""
+    if isinstance(cell, str) and re.match(r"[\t\r\n]|\s*[-=+@]", normalize("NFKC", cell)):
+        return f"'{cell}"
+    return cell
 
 
 def rounded_up(bound: float) -> str:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 
 from lmimor.arrays import Matrix, is_sparse
 from lmimor.errors import InputError
+from lmimor.hints import meant, nearest
 
 # From an argument's name and value to the value in its usual form, or an InputError.
 Check: TypeAlias = Callable[[str, Any], Any]
@@ -117,11 +119,24 @@ def positive_number(argument: str, value: Any) -> float:
     return float(value)
 
 
+def percentage(argument: str, text: str) -> float:
+    """The number in "1%"."""
+    number, sign, rest = text.strip().partition("%")
+    with suppress(ValueError):
+        if sign and not rest and 0 < float(number) < np.inf:
+            return float(number)
+    raise InputError(
+        f"{argument} is {text!r}. Give a positive, finite number, or a share of the model's norm, "
+        'such as "1%".'
+    )
+
+
 def choice(argument: str, value: Any, options: Iterable[str]) -> str:
     """One of `options`, in any letter case, with underscores or hyphens."""
     name = value.lower().replace("_", "-") if isinstance(value, str) else None
     if name is None or name not in options:
-        raise InputError(f"{argument} is {value!r}. Choose one of: {', '.join(options)}.")
+        hint = (meant if argument == "method" else nearest)(value, options)
+        raise InputError(f"{argument} is {value!r}.{hint} Choose one of: {', '.join(options)}.")
     return name
 
 

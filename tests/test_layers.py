@@ -24,7 +24,7 @@ LAYERS = [
     ["systems"],
     ["lmi"],
     ["equations"],
-    ["errors", "arrays", "resources", "progress", "validation", "formatting", "spelling"],
+    ["errors", "arrays", "resources", "progress", "validation", "formatting", "spelling", "hints"],
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 MODULES = {

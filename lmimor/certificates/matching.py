@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import scipy.sparse as sp
 
-from lmimor.arrays import Matrix, largest_entry
+from lmimor.arrays import Matrix, block_diagonal, dense, largest_entry
 from lmimor.errors import InputError
-from lmimor.models.interconnection import Interconnection, Model
+from lmimor.models.interconnection import Interconnection, Model, wiring_matrices
 from lmimor.systems.system import System, common_sample_time, label, time_domain
 
 
@@ -19,7 +20,7 @@ def differences(given: Model, held: Model) -> Iterator[str]:
     elif isinstance(held, System):
         yield "it is an interconnection, and the certificate's is one system, such as a closed loop"
     else:
-        yield from _of_interconnections(given, held)
+        yield from _of_interconnections(given, _without_carrier(held, given.subsystems[0]))
 
 
 def _of_interconnections(given: Interconnection, held: Interconnection) -> Iterator[str]:
@@ -29,8 +30,32 @@ def _of_interconnections(given: Interconnection, held: Interconnection) -> Itera
         return
     for index, pair in enumerate(zip(parts, held.subsystems, strict=True)):
         yield from (f"in {label(parts, index)}, {clause}" for clause in _of_systems(*pair))
-    for name in ("coupling", "inputs", "outputs"):
-        yield from _of_matrices(f"the matrix `{name}`", getattr(given, name), getattr(held, name))
+    wiring = wiring_matrices(held)
+    for name, matrix in wiring_matrices(given).items():
+        yield from _of_matrices(f"the matrix `{name}`", matrix, wiring[name])
+
+
+def _without_carrier(loop: Interconnection, first: System) -> Interconnection:
+    """Version 0.1 led a direct term through extra wires on the `first` subsystem. Undo that.
+
+    The loop is returned as it is unless those are plain wires, so that nothing is rounded.
+    """
+    carrier, (p, m) = loop.subsystems[0], first.D.shape
+    count = carrier.n_inputs - m
+    if loop.direct is not None or count <= 0 or carrier.n_outputs != p + count:
+        return loop
+    K, H, F = map(sp.csr_array, (loop.coupling, loop.inputs, loop.outputs))
+    u, y = (
+        np.isin(np.arange(n), range(own, own + count))
+        for n, own in zip(K.shape, (m, p), strict=True)
+    )
+    feed, wires = dense(H[u]), block_diagonal([carrier.D[:p, :m], np.eye(count)])
+    strays = (carrier.B[:, m:], carrier.C[p:], carrier.D - wires, K[u], K[:, y], feed * (feed - 1))
+    if any(map(largest_entry, strays)) or feed.sum(axis=0).max() > 1:
+        return loop
+    bare = System(carrier.A, carrier.B[:, :m], carrier.C[:p], wires[:p, :m], carrier.E, carrier.dt)
+    parts = [bare, *loop.subsystems[1:]]
+    return Interconnection(parts, K[~u][:, ~y], H[~u], F[:, ~y], F[:, y] @ feed)
 
 
 def _of_systems(given: System, held: System) -> Iterator[str]:

@@ -12,6 +12,7 @@ from lmimor.errors import InputError
 _KEEP = ("keep", "-")
 _WORDS = {"true": True, "false": False, "none": None}
 _MODEL_PANEL = "Reading the model"
+_Orders = int | tuple[int | None, ...] | dict[int | str, int | None]
 
 ModelArgument = Annotated[
     str,
@@ -27,12 +28,16 @@ OrderOption = Annotated[
         "--order",
         metavar="N[,N...]",
         help="States to keep: a total, or one number per block, where 'keep' or '-' leaves a "
-        "block untouched.",
+        "block untouched. By name, as K=3, the other subsystems stay untouched.",
     ),
 ]
 ToleranceOption = Annotated[
     str | None,
-    typer.Option("--tol", metavar="X", help="Keep the fewest states whose bound is at most X."),
+    typer.Option(
+        "--tol",
+        metavar="X",
+        help="Keep the fewest states whose bound is at most X, or X% of the model's norm.",
+    ),
 ]
 SampleTimeOption = Annotated[
     str | None,
@@ -75,7 +80,7 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as on
 
 def target(
     order: str | None, tol: str | None, options: dict[str, Any]
-) -> tuple[int | tuple[int | None, ...] | None, float | None]:
+) -> tuple[_Orders | None, float | str | None]:
     """The values of --order and --tol. One is needed, unless a margin chooses the order."""
     if order is not None and tol is not None:
         raise InputError("Both --order and --tol are given. Leave one out.")
@@ -84,18 +89,23 @@ def target(
             "Neither --order nor --tol is given. Give one, such as --order 10 or --tol 1e-3; "
             "`lmimor info` suggests orders."
         )
-    return None if order is None else _orders(order), None if tol is None else number("--tol", tol)
+    limit = tol if tol is None or "%" in tol else number("--tol", tol)
+    return None if order is None else _orders(order), limit
 
 
-def _orders(text: str) -> int | tuple[int | None, ...]:
-    """A total, or the orders in "keep,2" with None for each block that is left untouched."""
+def _orders(text: str) -> _Orders:
+    """A total, or the orders in "keep,2" or "K=2", with None for a block that is left untouched."""
+    named = pairs("--order", words(text), "plant=4,K=3") if "=" in text else {}
     try:
-        parts = [None if part.strip().lower() in _KEEP else int(part) for part in text.split(",")]
+        entries = named.values() or words(text)
+        parts = [None if part.lower() in _KEEP else int(part) for part in entries]
     except ValueError:
         raise InputError(
-            f"--order is {text!r}. Give a whole number, or one for each block, such as 4,2. "
-            "'keep' or '-' leaves a block untouched."
+            f"--order is {text!r}. Give a whole number, or one for each block, such as 4,2 or "
+            "plant=4,K=2. 'keep' or '-' leaves a block untouched."
         ) from None
+    if named:
+        return dict(zip(members("--order", ",".join(named)), parts, strict=True))
     return parts[0] if len(parts) == 1 and parts[0] is not None else tuple(parts)
 
 

@@ -16,12 +16,20 @@ from lmimor.certificates.gramian import PARTS, GramianCertificate
 from lmimor.certificates.inequality import Storage
 from lmimor.certificates.proof import Gramians, Proof, Statement
 from lmimor.errors import CertificateError, InputError
-from lmimor.io.encoding import decode_matrix, decode_model, encode_matrix, encode_model, entry
+from lmimor.io.encoding import (
+    decode_matrix,
+    decode_model,
+    encode_matrix,
+    encode_model,
+    entry,
+    has_direct_term,
+)
 from lmimor.io.npz import CERTIFICATE_KEY, Archive, require_version
 from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
 
-VERSION = 2
+# Version 3 adds a loop's direct term, and is written only if there is one.
+VERSION = 3
 DIGEST_KEY = "sha256"
 _WEIGHTS = ("input_weight.", "output_weight.")
 _LOOPS = ("original_loop.", "reduced_loop.")
@@ -63,10 +71,15 @@ def digest(arrays: Mapping[str, Array]) -> str:
 
 
 def encode(certificate: Certificate) -> dict[str, Array]:
+    arrays = _encode(certificate)
+    return arrays | {CERTIFICATE_KEY: np.array(3)} if has_direct_term(arrays) else arrays
+
+
+def _encode(certificate: Certificate) -> dict[str, Array]:
     if isinstance(certificate, GramianCertificate) and certificate.unrecorded:
         # Version 2 would state that there is no substitute, which is not known.
         return {CERTIFICATE_KEY: np.array(1)} | _encode_gramian(certificate)
-    arrays = {CERTIFICATE_KEY: np.array(VERSION), "type": np.array(certificate.kind)}
+    arrays = {CERTIFICATE_KEY: np.array(2), "type": np.array(certificate.kind)}
     if certificate.substitute is not None:
         arrays["substitute"] = np.array(certificate.substitute)
         arrays |= _encode_claim(certificate.claim, "claim.")

@@ -24,7 +24,7 @@ def encode_model(model: Model, prefix: str = "") -> dict[str, Array]:
     """The arrays from which `decode_model` rebuilds the model exactly."""
     arrays: dict[str, Array] = {}
     if isinstance(model, Interconnection):
-        matrices, labels = list(_WIRING), list(_SIGNAL_NAMES)
+        matrices, labels = [*_WIRING, "direct"], list(_SIGNAL_NAMES)
         arrays[f"{prefix}subsystems"] = np.array(len(model.subsystems))
         for index, part in enumerate(model.subsystems):
             arrays |= encode_model(part, f"{prefix}subsystem{index}.")
@@ -47,16 +47,23 @@ def decode_model(arrays: Mapping[str, Array], prefix: str = "") -> Model:
     def labels(*fields: str) -> dict[str, Any]:
         return {name: arrays[prefix + name].tolist() for name in fields if prefix + name in arrays}
 
+    def optional(field: str) -> Matrix | None:
+        stored = any(prefix + field + part in arrays for part in ("", ".data", ".shape"))
+        return decode_matrix(arrays, prefix + field) if stored else None
+
     if f"{prefix}subsystems" in arrays:
         count = decode_integer(arrays, f"{prefix}subsystems")
         parts = [decode_model(arrays, f"{prefix}subsystem{index}.") for index in range(count)]
         K, H, F = (decode_matrix(arrays, prefix + field) for field in _WIRING)
-        return Interconnection(parts, K, H, F, **labels(*_SIGNAL_NAMES))
+        return Interconnection(parts, K, H, F, optional("direct"), **labels(*_SIGNAL_NAMES))
     A, B, C, D = (decode_matrix(arrays, prefix + field) for field in "ABCD")
-    has_mass = any(f"{prefix}E{part}" in arrays for part in ("", ".data", ".shape"))
-    E = decode_matrix(arrays, f"{prefix}E") if has_mass else None
     dt = entry(arrays, f"{prefix}dt").tolist()
-    return System(A, B, C, D, E, dt, **labels(*_SIGNAL_NAMES, "name"))
+    return System(A, B, C, D, optional("E"), dt, **labels(*_SIGNAL_NAMES, "name"))
+
+
+def has_direct_term(arrays: Mapping[str, Array]) -> bool:
+    """Whether any loop in there has one. An older reader would drop it, and so must refuse it."""
+    return any("direct" in key.split(".") for key in arrays)
 
 
 def encode_matrix(matrix: Matrix, key: str) -> dict[str, Array]:

@@ -19,6 +19,7 @@ from lmimor.io.atomic import atomic_write, require_writable
 from lmimor.io.matlab import files as matlab
 from lmimor.io.text import descriptions, matrix_sets
 from lmimor.io.variables import Reading
+from lmimor.models.control_loops import as_interconnection, is_control_loop
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
 from lmimor.reduction.result import Reduction
 from lmimor.validation import sample_time
@@ -147,6 +148,8 @@ def require_about(certificate: Certificate, original: Any, reduced: Any) -> None
         if given is None:
             continue
         model = given.model if isinstance(given, Reduction) else as_model(given)
+        if is_control_loop(given) and isinstance(held.model, Interconnection):
+            model = as_interconnection(given)
         if clauses := list(islice(differences(model, held.model), 5)):
             caveats = certificate.caveats if _is_unrecorded(certificate) else ()
             raise CertificateError(

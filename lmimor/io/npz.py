@@ -10,13 +10,14 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.errors import InputError, LmimorError
-from lmimor.io.encoding import decode_integer, decode_model, encode_model
+from lmimor.io.encoding import decode_integer, decode_model, encode_model, has_direct_term
 from lmimor.io.variables import Reading, model_from_variables
 from lmimor.models.interconnection import Model
 from lmimor.resources import require_memory
 
 VERSION_KEY = "lmimor_format"
-VERSION = 1
+# Version 2 adds a loop's direct term, and is written only if there is one.
+VERSION = 2
 CERTIFICATE_KEY = "lmimor_certificate"
 
 
@@ -45,7 +46,8 @@ def require_version(archive: Mapping[str, Array], key: str, latest: int) -> None
 
 
 def write(stream: BinaryIO, model: Model) -> None:
-    arrays: dict[str, Any] = {VERSION_KEY: np.array(VERSION), **encode_model(model)}
+    arrays: dict[str, Any] = encode_model(model)
+    arrays = {VERSION_KEY: np.array(2 if has_direct_term(arrays) else 1), **arrays}
     np.savez_compressed(stream, **arrays)
 
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from lmimor.arrays import Array, dense, identity_like, is_sparse
+from lmimor.arrays import EPS, Array, dense, identity_like, is_sparse, largest_entry
 from lmimor.errors import InputError
 from lmimor.models.interconnection import as_system
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
-from lmimor.systems.realization import well_scaled
+from lmimor.systems.integrators import split_integrators
+from lmimor.systems.operators import is_invertible, is_large
+from lmimor.systems.realization import solve_regular, well_scaled
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 from lmimor.validation import real_matrix
@@ -26,7 +26,7 @@ def frequency_response(model: Any, frequencies: Any) -> Array:
     points = np.exp(1j * omega * system.dt) if system.is_discrete else 1j * omega
     with blas_threads(system.order), np.errstate(divide="ignore", invalid="ignore"):
         if is_sparse(system.A) or system.E is not None:
-            values = np.array([_solve_at(system, point) for point in points], complex)
+            values = np.array([system._at(point) for point in points], complex)
             values = values.reshape(len(points), *system.D.shape)
         else:
             values = TriangularModel(system).transfer(points)
@@ -65,16 +65,43 @@ def impulse_response(model: Any, times: Any) -> Array:
     return _free_response(A, start, np.hstack([system.C, system.D]), times, system.dt)
 
 
-def _solve_at(system: System, point: complex) -> Array:
+def dc_gain(model: Any) -> Any:
+    """G(0), or G(1) in discrete time: a number for a SISO model, and otherwise a matrix.
+
+    An entry that an integrator reaches is infinite, with the sign in which its step response grows.
+    """
+    system = as_system(model)
+    with blas_threads(system.order):
+        gain = _regular_dc_gain(system)
+        if gain is None:
+            gain = _integrating_dc_gain(well_scaled(proper_form(system)))
+    return float(gain[0, 0]) if gain.shape == (1, 1) else gain
+
+
+def _regular_dc_gain(system: System) -> Array | None:
+    """None if a pole lies at s = 0 or z = 1, to rounding."""
+    if not system.order:
+        return np.array(system.D)
+    point = float(system.is_discrete)
     pencil = point * (identity_like(system.A) if system.E is None else system.E) - system.A
-    try:
-        if is_sparse(system.A):
-            states = splu(sp.csc_array(pencil)).solve(system.B.astype(complex))
-        else:
-            states = np.linalg.solve(pencil, system.B)
-    except (RuntimeError, np.linalg.LinAlgError):
-        return np.full(system.D.shape, np.inf)
-    return np.asarray(system.C @ states + system.D)
+    if is_large(system):
+        return system._at(point) if is_invertible(pencil) else None
+    states = solve_regular(dense(pencil), system.B)
+    return None if states is None else system.C @ states + system.D
+
+
+def _integrating_dc_gain(system: System) -> Array:
+    """The highest power of 1/s in each entry decides, if it is above rounding."""
+    slow, rest = split_integrators(system)
+    gain = rest._at(float(system.is_discrete))
+    A, moved = slow.A - system.is_discrete * np.eye(slow.order), slow.B
+    sizes = np.outer(np.linalg.norm(system.C, axis=1), np.linalg.norm(system.B, axis=0))
+    noise = 64 * system.order * EPS * sizes
+    for _ in range(slow.order):
+        term = slow.C @ moved
+        gain = np.where(np.abs(term) > noise, np.copysign(np.inf, term), gain)
+        moved = A @ moved / (largest_entry(A) or 1.0)
+    return gain
 
 
 def _free_response(A: Array, state: Array, C: Array, times: Any, dt: float) -> Array:

@@ -11,16 +11,19 @@ import scipy.sparse as sp
 from lmimor.arrays import dense, is_sparse
 from lmimor.errors import InputError
 from lmimor.measures.norms import hinf_norm, linf_error
-from lmimor.models.interconnection import Interconnection, Model, as_system
+from lmimor.models.interconnection import Interconnection, Model, as_system, wiring_matrices
 from lmimor.systems.descriptor import proper_form
-from lmimor.systems.system import System, common_sample_time, time_domain
+from lmimor.systems.system import System, common_sample_time, on_every_channel, time_domain
 from lmimor.systems.triangular import TriangularModel
 from lmimor.validation import real_matrix
 
 
 @dataclass(frozen=True)
 class Weights:
-    """Stable Wi and Wo that fit one model. A weight that is not given is the identity."""
+    """Stable Wi and Wo that fit one model.
+
+    A weight that is not given is the identity, and a SISO one acts on every channel.
+    """
 
     input: System
     output: System
@@ -53,10 +56,10 @@ class Weights:
     def around(self, model: Model) -> Interconnection:
         """Wo G Wi. The model's subsystems come first, with their own wiring, then Wi and Wo."""
         loop = model if isinstance(model, Interconnection) else Interconnection([model])
-        K, H, F = map(sp.csr_array, (loop.coupling, loop.inputs, loop.outputs))
+        K, H, F, J = map(sp.csr_array, wiring_matrices(loop).values())
         sources, sinks = self.input.n_inputs, self.output.n_outputs
         unconnected = sp.csr_array((sources, sinks))
-        coupling = sp.block_array([[K, H, None], [None, None, unconnected], [F, None, None]])
+        coupling = sp.block_array([[K, H, None], [None, None, unconnected], [F, J, None]])
         rows, columns = coupling.shape
         inputs = sp.eye_array(rows, sources, k=-K.shape[0])
         outputs = sp.eye_array(sinks, columns, k=columns - sinks)
@@ -100,4 +103,4 @@ def _checked(name: str, weight: Any, model: Model, channels: int) -> System:
     TriangularModel(system).require_stable(
         name, "Give a stable weight: move an integrator's pole slightly into the stable region."
     )
-    return system
+    return on_every_channel(system, channels)

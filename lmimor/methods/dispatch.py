@@ -20,7 +20,7 @@ from lmimor.methods.riccati.positive_real import POSITIVE_REAL
 from lmimor.methods.riccati.stochastic import STOCHASTIC
 from lmimor.models.implicit import ImplicitModel
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
 from lmimor.validation import choice
 
@@ -50,7 +50,7 @@ def reduce(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     method: str = "auto",
     engine: str | None = None,
     **options: Any,
@@ -61,8 +61,10 @@ def reduce(
         model: A `System`, an `Interconnection`, a tuple (A, B, C[, D]), or a model of
             python-control, scipy.signal or pyMOR. With an `engine`, also an `ImplicitModel`.
         order: The number of states to keep. For a structured model, one total or a number for
-            each block, where None leaves that block untouched.
-        tol: In place of `order`: the largest bound to accept.
+            each block, where None leaves that block untouched. By name, as {"K": 3}, the subsystems
+            that are not named stay untouched.
+        tol: In place of `order`: the largest bound to accept. "1%" is that share of the model's
+            norm, which a note of the result names.
         method: "auto" tries several quick methods, refines the best, and proves the result.
             With an option of the LMIs, such as `objective`, it runs "extended", and falls back with
             a warning where that is too large or infeasible. A named method is never replaced.

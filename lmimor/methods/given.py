@@ -7,6 +7,7 @@ from typing import Any
 from lmimor.errors import InputError
 from lmimor.methods.auto import AllStarts
 from lmimor.methods.method import refined_from
+from lmimor.models.control_loops import as_interconnection, is_control_loop
 from lmimor.models.interconnection import Interconnection, as_model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.result import Reduction
@@ -31,6 +32,8 @@ def refine(original: Any, reduced: Any, **options: Any) -> Reduction:
     """
     full = as_model(original)
     small = as_model(reduced.model if isinstance(reduced, Reduction) else reduced)
+    if isinstance(small, Interconnection) and is_control_loop(original):
+        full = as_interconnection(original)
     if not (isinstance(full, Interconnection) and isinstance(small, Interconnection)):
         full, small = as_system(full), as_system(small)
     whole = Partitioned.of(full, options.get("blocks"))

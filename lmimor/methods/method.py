@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Literal, TypedDict
 
 from lmimor.errors import InputError, UnstableError
+from lmimor.hints import meant
 from lmimor.measures.band import Band
 from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
@@ -14,7 +15,7 @@ from lmimor.models.interconnection import Model, as_model
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis, Builder
 from lmimor.reduction.conclusion import Conclusion
-from lmimor.reduction.orders import Order, Request
+from lmimor.reduction.orders import Order, Request, Tolerance, model_for, noting_merged
 from lmimor.reduction.pipeline import Pipeline
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.route import Route, stable_route
@@ -51,6 +52,9 @@ class StructureOptions(CommonOptions, total=False):
 
     blocks: Sequence[int] | None
     untouched: Iterable[int | str]
+
+
+_COMMON = {*StructureOptions.__optional_keys__, *REFINEMENT}
 
 
 @dataclass(frozen=True)
@@ -98,10 +102,11 @@ class Method:
     def checked(self, options: Mapping[str, Any], hint: str = "") -> dict[str, Any]:
         """The options after the checks that annotate them, so that no slip costs a long run."""
         annotations, checked = self._annotations, dict(options)
+        known = {*annotations, *_COMMON, "order", "tol", "method", "engine"}
         for name in options:
             if name not in annotations:
                 raise InputError(
-                    f"method={self.name!r} has no option {name!r}. "
+                    f"method={self.name!r} has no option {name!r}.{meant(name, known)} "
                     f"Its own options are: {', '.join(annotations) or 'none'}.{hint}"
                 )
             for check in getattr(annotations[name], "__metadata__", ()):
@@ -121,17 +126,20 @@ class Method:
         return analysis
 
     def reduce(
-        self, model: Any, order: Order, tol: float | None, options: Mapping[str, Any]
+        self, model: Any, order: Order, tol: Tolerance, options: Mapping[str, Any]
     ) -> Reduction:
+        if order is None and tol is None:  # one of them may be misspelt
+            self.checked({name: options[name] for name in options if name not in _COMMON})
+        model = model_for(model, order, options)
         if not self.absolute and Wishes.taken_from(dict(options), ()).refines:
             return self._refined_afterwards(model, order, tol, options)
         own = dict(options)
         partitioned = Partitioned.of(model, own.pop("blocks", None))
         request = Request.of(partitioned, order, tol, own.pop("untouched", ()))
-        return self.pipeline(partitioned, own, request)._serve(request)
+        return noting_merged(self.pipeline(partitioned, own, request)._serve(request), model)
 
     def _refined_afterwards(
-        self, model: Any, order: Order, tol: float | None, options: Mapping[str, Any]
+        self, model: Any, order: Order, tol: Tolerance, options: Mapping[str, Any]
     ) -> Reduction:
         """A method that sees the model as it is cannot share a substitute with refinement."""
         shared = {name: options[name] for name in (*REFINEMENT, "certify") if name in options}
@@ -188,7 +196,7 @@ class Method:
                 route = self._own_route(source, treatment, asked)
             route, analysis = self._analysis(route, options, treatment, weights, band, wishes)
         conclusion = Conclusion(source, weights, certify, route.notes) if concluded else None
-        return Pipeline(source, route.steps, analysis, conclusion)
+        return Pipeline(source, route.steps, analysis, conclusion, band)
 
     def _require_structure(self, model: Partitioned) -> None:
         if model.structured and not self.keeps_structure:

@@ -88,9 +88,8 @@ class ClassicalStarts:
         loop = self._loop
         parts = [split_integrators(part)[1] for part in loop.subsystems]
         K, H, F = map(dense, (loop.coupling, loop.inputs, loop.outputs))
-        doubled = Interconnection(
-            [*parts, *self._integrators], np.tile(K, (2, 2)), np.tile(H, (2, 1)), np.tile(F, 2)
-        )
+        wiring = np.tile(K, (2, 2)), np.tile(H, (2, 1)), np.tile(F, 2), loop.direct
+        doubled = Interconnection([*parts, *self._integrators], *wiring)
         return SubsystemAnalysis(self._source.derived(Partitioned.of(doubled)))
 
     def _beside_integrators(self, orders: Orders, frequency: float | None) -> Reduction:

@@ -10,6 +10,11 @@ from lmimor.errors import InputError, warn
 from lmimor.systems.rational import realize, realize_zpk
 from lmimor.systems.system import System
 
+WIRING_CALL = (
+    "To keep the subsystems of a loop apart, name their signals and call lmimor.interconnect("
+    '[plant, controller], inputs="r", outputs="y", sums={"e": ["r", "-y"]}).'
+)
+
 
 def as_plain_system(model: Any) -> System:
     """A `System` from an (A, B, C[, D]) tuple or a python-control, scipy.signal or pyMOR model."""
@@ -21,7 +26,11 @@ def as_plain_system(model: Any) -> System:
         return _from_tuple(model)
     libraries = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
     if "control" in libraries and hasattr(model, "poles"):
-        return _from_control(model)
+        return from_control(model)
+    if "control" in libraries and hasattr(model, "syslist"):
+        raise InputError(
+            f"The python-control loop has a nonlinear part. Linearize that first. {WIRING_CALL}"
+        )
     if "scipy" in libraries and hasattr(model, "to_ss"):
         return _from_scipy(model)
     if "pymor" in libraries and hasattr(model, "to_abcde_matrices"):
@@ -64,13 +73,14 @@ def _is_flat(part: Any) -> bool:
     return isinstance(part, np.ndarray) and part.ndim == 1
 
 
-def _from_control(model: Any) -> System:
-    dt = model.dt or 0
+def from_control(model: Any, loop_dt: float | None = None) -> System:
+    """`loop_dt` settles the time domain of a subsystem that leaves it open."""
+    dt = (loop_dt if model.dt is None else model.dt) or 0
     if hasattr(model, "A"):
         system = System(model.A, model.B, model.C, model.D, dt=dt)
     else:
         system = realize(model.num, model.den, dt)
-    if model.dt is None and system.order:
+    if model.dt is None and loop_dt is None and system.order:
         raise InputError(
             "The python-control model has dt=None, which leaves its time domain open. "
             "Build it with dt=0 for continuous time, or with its sampling period."

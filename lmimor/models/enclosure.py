@@ -113,11 +113,11 @@ def _stacked(parts: Sequence[Enclosure]) -> Enclosure:
 def _closed(loop: Interconnection, parts: Enclosure) -> Enclosure:
     """With u = K y + H w, the outputs solve (I - D K) y = C x + D H w."""
     K, H, F = map(_exact, (loop.coupling, loop.inputs, loop.outputs))
-    direct = Ball.block([[parts.C, parts.D @ H]])
+    opened = Ball.block([[parts.C, parts.D @ H]])
     if any(part.D.any() or part.E is not None for part in loop.subsystems):
-        y = (Ball.of(np.eye(K.shape[1])) - parts.D @ K).solve(direct)
+        y = (Ball.of(np.eye(K.shape[1])) - parts.D @ K).solve(opened)
     else:
-        y = direct
+        y = opened
     if y is None:
         raise CertificateError(
             "An algebraic loop is ill-posed, or too nearly so to prove otherwise: I - D K is "
@@ -125,7 +125,8 @@ def _closed(loop: Interconnection, parts: Enclosure) -> Enclosure:
         )
     n = parts.order
     drive, z = parts.B @ (K @ y + Ball.block([[Ball.zeros(K.shape[0], n), H]])), F @ y
-    return replace(parts, A=parts.A + drive[:, :n], B=drive[:, n:], C=z[:, :n], D=z[:, n:])
+    D = z[:, n:] if loop.direct is None else z[:, n:] + _exact(loop.direct)
+    return replace(parts, A=parts.A + drive[:, :n], B=drive[:, n:], C=z[:, :n], D=D)
 
 
 def _semi_explicit(system: Enclosure) -> Enclosure | None:

@@ -18,10 +18,12 @@ from lmimor.arrays import (
     dense,
     identity_like,
     is_sparse,
+    largest_entry,
     read_only,
 )
 from lmimor.errors import InputError
 from lmimor.models.conversion import as_plain_system
+from lmimor.systems.behaviour import Behaviour, Labels
 from lmimor.systems.system import System, common_sample_time, label, time_domain
 from lmimor.validation import counted, real_matrix, shaped, signal_names
 
@@ -30,17 +32,19 @@ _SPARSE_ORDER = 1000
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Interconnection:
-    """Immutable subsystems wired by u = K y + H w and z = F y.
+class Interconnection(Behaviour):
+    """Immutable subsystems wired by u = K y + H w and z = F y + J w.
 
     Here u and y stack the subsystems' inputs and outputs, and w and z are the external signals.
     Subsystems may be unstable and may have feedthrough, as long as every algebraic loop has a
-    unique solution.
+    unique solution. It can be called, indexed and scaled as a `System` can, and keeps its
+    subsystems when it is.
 
     Args:
         subsystems: Models of one sample time. A nested `Interconnection` counts as one subsystem.
         coupling: K, dense or sparse; zero by default.
         inputs, outputs: H and F, dense or sparse; the identity by default.
+        direct: J, the direct term from w to z, as in a sensitivity function. None stands for zero.
         input_names, output_names: Labels of w and z.
     """
 
@@ -48,6 +52,7 @@ class Interconnection:
     coupling: Matrix
     inputs: Matrix
     outputs: Matrix
+    direct: Matrix | None
     input_names: tuple[str, ...] | None
     output_names: tuple[str, ...] | None
 
@@ -57,6 +62,7 @@ class Interconnection:
         coupling: Any = None,
         inputs: Any = None,
         outputs: Any = None,
+        direct: Any = None,
         *,
         input_names: Iterable[str] | None = None,
         output_names: Iterable[str] | None = None,
@@ -72,6 +78,9 @@ class Interconnection:
         H = shaped("inputs", H, m, None, "one for each stacked input")
         F = identity_like(K.T) if outputs is None else real_matrix("outputs", outputs)
         F = shaped("outputs", F, None, p, "one for each stacked output")
+        J = None if direct is None else real_matrix("direct", direct)
+        if J is not None and (J.ndim or J):
+            J = shaped("direct", J, F.shape[0], H.shape[1], "z = F y + J w maps w to z")
         if input_names is None and inputs is None:
             input_names = _stacked_names([part.input_names for part in parts])
         if output_names is None and outputs is None:
@@ -81,6 +90,7 @@ class Interconnection:
             coupling=read_only(K),
             inputs=read_only(H),
             outputs=read_only(F),
+            direct=read_only(J) if J is not None and largest_entry(J) else None,
             input_names=signal_names("input_names", input_names, H.shape[1]),
             output_names=signal_names("output_names", output_names, F.shape[0]),
         )
@@ -117,10 +127,26 @@ class Interconnection:
         return Interconnection(**{**self._arguments(), **changes})
 
     def _arguments(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """A direct term is named only if there is one, so other loops keep their pickles."""
+        names = (field.name for field in fields(self))
+        return {n: getattr(self, n) for n in names if n != "direct" or self.direct is not None}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Interconnection, **self._arguments()), ()
+
+    def _between(
+        self, left: Matrix, right: Matrix, outputs: Labels, inputs: Labels
+    ) -> "Interconnection":
+        return self.replace(
+            inputs=self.inputs @ right,
+            outputs=left @ self.outputs,
+            direct=None if self.direct is None else left @ self.direct @ right,
+            output_names=outputs,
+            input_names=inputs,
+        )
+
+    def _offset(self, gain: Matrix) -> "Interconnection":
+        return self.replace(direct=gain if self.direct is None else self.direct + gain)
 
     def closed_loop(self) -> System:
         """The model from w to z. Its states are those of the subsystems, in order."""
@@ -157,6 +183,12 @@ def as_system(model: Any) -> System:
     return model.closed_loop() if isinstance(model, Interconnection) else as_plain_system(model)
 
 
+def wiring_matrices(loop: Interconnection) -> dict[str, Matrix]:
+    """K, H, F and J by their attributes' names, with zeros for a direct term that is not there."""
+    J = sp.csr_array((loop.n_outputs, loop.n_inputs)) if loop.direct is None else loop.direct
+    return {"coupling": loop.coupling, "inputs": loop.inputs, "outputs": loop.outputs, "direct": J}
+
+
 def closed_loop_matrices(
     loop: Interconnection, *, sparse: bool
 ) -> tuple[Matrix, Matrix, Matrix, Matrix]:
@@ -165,10 +197,10 @@ def closed_loop_matrices(
         block_diagonal([getattr(part, name) for part in loop.subsystems], sparse=sparse)
         for name in "ABCD"
     )
-    wiring = (loop.coupling, loop.inputs, loop.outputs, _loop_inverse(loop))
-    K, H, F, inverse = (sp.csr_array(matrix) if sparse else dense(matrix) for matrix in wiring)
+    wiring = (*wiring_matrices(loop).values(), _loop_inverse(loop))
+    K, H, F, J, inverse = (sp.csr_array(matrix) if sparse else dense(matrix) for matrix in wiring)
     state_to_y, w_to_y = inverse @ C, inverse @ (D @ H)
-    return A + B @ (K @ state_to_y), B @ (H + K @ w_to_y), F @ state_to_y, F @ w_to_y
+    return A + B @ (K @ state_to_y), B @ (H + K @ w_to_y), F @ state_to_y, F @ w_to_y + J
 
 
 def _loop_inverse(loop: Interconnection) -> Matrix:

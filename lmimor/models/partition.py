@@ -15,6 +15,7 @@ from lmimor.models.interconnection import (
     as_model,
     as_system,
     closed_loop_matrices,
+    wiring_matrices,
 )
 from lmimor.systems.realization import Basis, project, standard_form
 from lmimor.systems.system import System
@@ -112,9 +113,7 @@ class Partitioned:
             return first.D.shape == second.D.shape
         if isinstance(first, System) or isinstance(second, System):
             return False
-        wiring = [
-            (getattr(first, n), getattr(second, n)) for n in ("coupling", "inputs", "outputs")
-        ]
+        wiring = zip(*(wiring_matrices(loop).values() for loop in (first, second)), strict=True)
         parts = zip(first.subsystems, second.subsystems, strict=True)
         return all(one.D.shape == other.D.shape for one, other in parts) and all(
             X.shape == Y.shape and largest_entry(X - Y) == 0 for X, Y in wiring

@@ -45,9 +45,8 @@ def interconnect(
         subsystems: Models with named inputs and outputs. Those without states, such as gains and
             python-control's `summing_junction`, become part of the wiring, so an `order` has one
             entry for each of the others.
-        inputs, outputs: The external signals. Any signal can be an output. If an input reaches an
-            output without passing a subsystem, the first subsystem gets one more input and
-            output, after its own, which carry it and touch no state.
+        inputs, outputs: The external signals. Any signal can be an output. An input that reaches
+            an output without passing a subsystem does so by the loop's `direct` term.
         sums: Signals that are sums of others, as {"e": ["r", "-y"]}.
         ignore: Signals that nothing drives, which are then zero, or that nothing reads.
     """
@@ -71,14 +70,10 @@ def interconnect(
     u = [name for part in kept for name in part.input_names or ()]
     y = [name for part in kept for name in part.output_names or ()]
     wiring = _in_terms_of([*u, *z], [*w, *y], [block for block in blocks if block.gain is not None])
-    passed = np.unique(sp.coo_array(wiring[len(u) :, : len(w)]).col)
-    if len(passed):
-        wiring = _rerouted(wiring, passed, kept[0], len(u), len(w))
-        kept[0] = _carrying(kept[0], [f"{w[index]} (passed on)" for index in passed])
     wiring = wiring if max(wiring.shape) > _SPARSE_SIGNALS else dense(wiring)
-    to_u, to_z = wiring[: len(u) + len(passed)], wiring[len(u) + len(passed) :]
-    K, H, F = to_u[:, len(w) :], to_u[:, : len(w)], to_z[:, len(w) :]
-    return Interconnection(kept, K, H, F, input_names=w, output_names=z)
+    to_u, to_z = wiring[: len(u)], wiring[len(u) :]
+    K, H, F, J = to_u[:, len(w) :], to_u[:, : len(w)], to_z[:, len(w) :], to_z[:, : len(w)]
+    return Interconnection(kept, K, H, F, J, input_names=w, output_names=z)
 
 
 def _block(parts: Sequence[System], index: int, dissolve_gains: bool) -> _Block:
@@ -190,30 +185,3 @@ def _in_terms_of(wanted: Sequence[str], free: Sequence[str], gains: Sequence[_Bl
             "Check their signs."
         )
     return sp.csr_array(pick(wanted) @ sp.vstack([sp.eye_array(len(free)), sp.csr_array(solution)]))
-
-
-def _rerouted(wiring: Matrix, passed: Array, carrier: System, n_u: int, n_w: int) -> Matrix:
-    """The map from (w, y) to (u, z), with the direct paths from w to z led through `carrier`."""
-    m, split, count = carrier.n_inputs, n_w + carrier.n_outputs, len(passed)
-    to_u, to_z = wiring[:n_u], wiring[n_u:]
-    feed = sp.eye_array(n_w, split, format="csr")[passed]
-    own_z = to_z[:, :split].multiply(np.arange(split) >= n_w)
-    rows = [
-        [to_u[:m, :split], sp.csr_array((m, count)), to_u[:m, split:]],
-        [feed, None, None],
-        [to_u[m:, :split], None, to_u[m:, split:]],
-        [own_z, to_z[:, passed], to_z[:, split:]],
-    ]
-    return sp.block_array(rows, format="csr")
-
-
-def _carrying(system: System, names: Sequence[str]) -> System:
-    """The model beside a wire for each of `names`."""
-    count = len(names)
-    return system.replace(
-        B=np.pad(system.B, ((0, 0), (0, count))),
-        C=np.pad(system.C, ((0, count), (0, 0))),
-        D=block_diagonal([system.D, np.eye(count)]),
-        input_names=[*(system.input_names or ()), *names],
-        output_names=[*(system.output_names or ()), *names],
-    )

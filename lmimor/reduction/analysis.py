@@ -15,7 +15,7 @@ from lmimor.measures.band import Band
 from lmimor.measures.norms import difference, hinf_error
 from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.orders import Ladder, Order, Orders, Request
+from lmimor.reduction.orders import Ladder, Order, Orders, Request, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction, Unchanged
 from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
@@ -46,7 +46,7 @@ class Analysis(ABC):
         return self._source.shown(self._values())
 
     def reduce(
-        self, order: Order = None, *, tol: float | None = None, untouched: Iterable[int | str] = ()
+        self, order: Order = None, *, tol: Tolerance = None, untouched: Iterable[int | str] = ()
     ) -> Reduction:
         """Reduce to `order`, or to a small order with an error within `tol`, as `lmimor.reduce`."""
         return self._serve(Request.of(self._source.model, order, tol, untouched))

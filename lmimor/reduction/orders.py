@@ -1,6 +1,6 @@
 """What a user asks for, and how a total order is shared among blocks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -8,24 +8,35 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.errors import InputError
+from lmimor.hints import nearest
+from lmimor.models.control_loops import as_interconnection, is_control_loop
+from lmimor.models.conversion import WIRING_CALL
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.result import Reduction
-from lmimor.validation import counted, is_count, positive_number
+from lmimor.validation import counted, is_count, percentage, positive_number
 
-Order: TypeAlias = int | Sequence[int | None] | None
+Order: TypeAlias = int | Sequence[int | None] | Mapping[Any, int | None] | None
+Tolerance: TypeAlias = float | str | None
 Orders: TypeAlias = tuple[int, ...]
 
 _LISTED_NAMES = 10
+_FOR_LOOPS = (
+    f"{WIRING_CALL} For a loop of control.interconnect, pass lmimor.as_interconnection(loop)."
+)
 
 
 @dataclass(frozen=True)
 class Request:
-    """Exactly one of an order for each block, a total order and a tolerance."""
+    """Exactly one of an order for each block, a total order, a tolerance and a percentage.
+
+    The pipeline turns a percentage into a tolerance before any method sees it.
+    """
 
     orders: Orders | None = None
     total: int | None = None
     tol: float | None = None
     untouched: frozenset[int] = frozenset()
+    percent: float | None = None
 
     @classmethod
     def of(cls, model: Partitioned, order: Any, tol: Any, untouched: Any = ()) -> "Request":
@@ -33,8 +44,12 @@ class Request:
             given = "Neither order nor tol" if order is None else "Both order and tol"
             raise InputError(f"{given} given. Give exactly one: a number of states, or an error.")
         fixed = _untouched(model, untouched)
+        if isinstance(tol, str):
+            return cls(percent=percentage("tol", tol), untouched=fixed)
         if tol is not None:
             return cls(tol=positive_number("tol", tol), untouched=fixed)
+        if isinstance(order, Mapping):
+            order = _by_position(model, order)
         if isinstance(order, np.ndarray):
             order = order.tolist()
         if isinstance(order, Sequence) and not isinstance(order, str):
@@ -50,6 +65,26 @@ class Request:
                 f"order is {order!r}. Give a whole number from {least} to {model.order}.{hint}"
             )
         return cls(total=int(order), untouched=fixed)
+
+
+def model_for(model: Any, order: Any, options: Mapping[str, Any]) -> Any:
+    """A python-control loop with its subsystems, if the call speaks of them. Else the model."""
+    if not is_control_loop(model) or options.get("blocks") is not None:
+        return model
+    several = isinstance(order, Sequence | np.ndarray) and np.size(np.array(order, object)) > 1
+    asked = several or isinstance(order, Mapping) or options.get("untouched") is not None
+    return as_interconnection(model) if asked else model
+
+
+def noting_merged(result: Reduction, model: Any) -> Reduction:
+    """Say so if a python-control loop was reduced as one model."""
+    parts = [part for part in model.syslist if part.nstates] if is_control_loop(model) else []
+    if len(parts) < 2 or isinstance(result.order, tuple):
+        return result
+    return result.noting(
+        "The loop was reduced as one model. To keep its subsystems, give an order for each, or "
+        "by name, or pass lmimor.as_interconnection(loop)."
+    )
 
 
 class Ladder:
@@ -83,28 +118,55 @@ def lowest_order(
 
 
 def _untouched(model: Partitioned, untouched: Any) -> frozenset[int]:
-    names = [part.name for part in getattr(model.model, "subsystems", ())]
     several = np.iterable(untouched) and not isinstance(untouched, str)
-    indices: set[int] = set()
-    for entry in untouched if several else [untouched]:
-        if isinstance(entry, str) and entry in names:
-            indices.update(index for index, name in enumerate(names) if name == entry)
-        elif is_count(entry) and entry < len(model.blocks):
-            indices.add(int(entry))
-        else:
-            known = ", ".join([name for name in names if name][:_LISTED_NAMES])
-            raise InputError(
-                f"untouched holds {entry!r}. Give names of subsystems, or their positions from 0 "
-                f"to {len(model.blocks) - 1}.{f' The names include {known}.' if known else ''}"
-            )
-    return frozenset(indices)
+    entries = untouched if several else [untouched]
+    return frozenset(index for entry in entries for index in _positions(model, "untouched", entry))
+
+
+def _by_position(model: Partitioned, order: Mapping[Any, Any]) -> list[Any]:
+    """An entry for each block. One that `order` does not mention is left untouched."""
+    if not order:
+        raise InputError("order is empty. Give the order of at least one subsystem, by its name.")
+    found: dict[int, Any] = {}
+    for key, entry in order.items():
+        for index in _positions(model, "order", key):
+            if index in found:
+                raise InputError(f"order gives block {index} twice, by name and position. Use one.")
+            found[index] = entry
+    return [found.get(index) for index in range(len(model.blocks))]
+
+
+def _names(model: Partitioned) -> list[str | None]:
+    parts = getattr(model.model, "subsystems", ())
+    return [part.name for part in parts] or [None] * len(model.blocks)
+
+
+def _positions(model: Partitioned, argument: str, entry: Any) -> list[int]:
+    """The blocks that a name or a position stands for."""
+    names = _names(model)
+    if isinstance(entry, str) and entry in names:
+        return [index for index, name in enumerate(names) if name == entry]
+    if is_count(entry) and entry < len(names):
+        return [int(entry)]
+    if not model.structured:
+        raise InputError(
+            f"{argument} holds {entry!r}, and the model has no subsystems. {_FOR_LOOPS}"
+        )
+    known = [name for name in names if name]
+    listed = (
+        f"The names include {', '.join(known[:_LISTED_NAMES])}." if known else "None has a name."
+    )
+    raise InputError(
+        f"{argument} holds {entry!r}.{nearest(entry, known)} Give names of subsystems, or their "
+        f"positions from 0 to {len(names) - 1}. {listed}"
+    )
 
 
 def _block_orders(model: Partitioned, order: Sequence[Any], untouched: frozenset[int]) -> Orders:
     if len(order) != len(model.blocks):
         remedy = "Give one for each, or one total."
         if not model.structured:
-            remedy = "Give one number, or partition the states with blocks=."
+            remedy = "Give one number, or partition the states with blocks=. " + _FOR_LOOPS
         raise InputError(
             f"order has {len(order)} entries, and the model has "
             f"{counted(len(model.blocks), 'block')} of states. {remedy}"
@@ -113,9 +175,10 @@ def _block_orders(model: Partitioned, order: Sequence[Any], untouched: frozenset
     for index, (entry, size) in enumerate(zip(order, model.blocks, strict=True)):
         least = size if index in untouched else 0
         if entry is not None and not (is_count(entry) and least <= entry <= size):
+            name = _names(model)[index]
             raise InputError(
-                f"The order of block {index} is {entry!r}. Give a whole number from {least} to "
-                f"{size}, or None to leave that block untouched."
+                f"The order of block {index}{f' ({name})' if name else ''} is {entry!r}. Give a "
+                f"whole number from {least} to {size}, or None to leave that block untouched."
             )
         orders.append(size if entry is None else int(entry))
     return tuple(orders)

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 from lmimor.arrays import Array
+from lmimor.measures.band import Band
+from lmimor.measures.reference import Reference
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.conclusion import Conclusion
-from lmimor.reduction.orders import Order, Orders, Request
+from lmimor.reduction.orders import Order, Orders, Request, Tolerance
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
 from lmimor.reduction.substitution import Substitution
@@ -26,9 +28,11 @@ class Pipeline(Analysis):
         steps: Sequence[Substitution],
         analysis: Analysis,
         conclusion: Conclusion | None = None,
+        band: Band | None = None,
     ) -> None:
         super().__init__(source)
         self._steps, self._analysis, self._conclusion = steps, analysis, conclusion
+        self._band = band
         self.method, self._only_starts = analysis.method, analysis._only_starts
 
     @property
@@ -39,7 +43,7 @@ class Pipeline(Analysis):
         return super().__repr__() if self._steps else repr(self._analysis)
 
     def reduce(
-        self, order: Order = None, *, tol: float | None = None, untouched: Iterable[int | str] = ()
+        self, order: Order = None, *, tol: Tolerance = None, untouched: Iterable[int | str] = ()
     ) -> Reduction:
         own = self._analysis._own_request() if order is None and tol is None else None
         if own is None:
@@ -56,6 +60,9 @@ class Pipeline(Analysis):
         return self._serve(Request(orders))
 
     def _serve(self, request: Request) -> Reduction:
+        if request.percent is not None:
+            absolute, note = self._reference.tolerance(request.percent)
+            return self._serve(replace(request, tol=absolute, percent=None)).noting(note)
         with blas_threads():
             result, inner = self._round_trip(request)
             tol = request.tol
@@ -68,6 +75,18 @@ class Pipeline(Analysis):
                     break
                 result, inner = self._round_trip(request, room)
             return result if self._conclusion is None else self._conclusion.announced(result)
+
+    @cached_property
+    def _reference(self) -> Reference:
+        """What a percentage is of. The unreduced result tells the norm of this route's errors."""
+        if self._band is not None:
+            return Reference.within(self._source.model.model, self._band)
+        *requests, _ = self._requests(Request(self._source.model.blocks))
+        with blas_threads():
+            # The plain kind of that result, since a method's own may prepare a proof.
+            whole = _finished(Analysis._itself(self._analysis, ""), self._steps, requests, None)
+        weights = None if self._conclusion is None else self._conclusion.weights
+        return Reference.of(self._source.model.model, whole.norm, whole.alpha, weights)
 
     def _round_trip(
         self, request: Request, tol: float | None = None

@@ -8,7 +8,7 @@ import numpy as np
 from lmimor.arrays import Array, dense, slices
 from lmimor.measures.peak import EVERYWHERE, Ends, boundary_points, continuous_poles
 from lmimor.measures.weights import Weights
-from lmimor.models.interconnection import Interconnection
+from lmimor.models.interconnection import Interconnection, wiring_matrices
 from lmimor.refinement.parameters import Parameters
 from lmimor.refinement.samples import Evaluation, Response, Samples, times
 from lmimor.systems.system import System
@@ -174,8 +174,8 @@ def _rest_of(loop: Interconnection, tuned: Collection[int]) -> System:
         spans = slices([getattr(part, name) for part in parts])
         for index in tuned:
             marks[spans[index]] = True
-    K, H, F = map(dense, (loop.coupling, loop.inputs, loop.outputs))
-    direct = np.block([[np.zeros((len(F), H.shape[1])), F[:, y]], [H[u], K[u][:, y]]])
+    K, H, F, J = map(dense, wiring_matrices(loop).values())
+    direct = np.block([[J, F[:, y]], [H[u], K[u][:, y]]])
     fixed = [part for index, part in enumerate(parts) if index not in tuned]
     if not fixed:
         return System([], [], [], direct)

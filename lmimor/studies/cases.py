@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from lmimor.errors import InfeasibleError, InputError, LmimorError, LmimorWarning
 from lmimor.methods.dispatch import reduce
 from lmimor.models.interconnection import Model, as_model
+from lmimor.reduction.orders import model_for
 from lmimor.reduction.result import Reduction
 from lmimor.studies.fingerprint import fingerprint
 from lmimor.studies.table import Row
@@ -44,7 +45,8 @@ class Case:
     def run(self, saved_model: str | None) -> Outcome:
         with same_conditions():
             try:
-                model = as_model(self.model()) if isinstance(self.model, partial) else self.model
+                given = self.model
+                model = prepared(given(), self.options) if isinstance(given, partial) else given
                 digest = fingerprint(model)
                 if digest == saved_model:
                     return Outcome(digest, None)
@@ -79,6 +81,11 @@ class Case:
             if not isinstance(name, str) or name in COLUMNS or name in self.labels:
                 raise InputError(f"measure returned a column {name!r}. Give it a name of its own.")
         return {name: plain(name, value) for name, value in columns.items()}
+
+
+def prepared(model: Any, options: Mapping[str, Any]) -> Model:
+    """The model as `reduce` will take it with these keywords."""
+    return as_model(model_for(model, options.get("order"), options))
 
 
 def explained(failure: BaseException) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from lmimor.certificates.claim import NORM_NAMES
 from lmimor.errors import InputError, LmimorError, ProblemTooLargeError
 from lmimor.formatting import aligned, html_table, plain_values, rounded_up, written_orders
+from lmimor.hints import meant
 from lmimor.measures.low_rank import suits_low_rank
 from lmimor.measures.norms import hinf_error, is_stable, linf_error
 from lmimor.measures.sampling import sampled_error
@@ -23,7 +24,7 @@ from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Order, Request
+from lmimor.reduction.orders import Order, Request, Tolerance, model_for
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
 from lmimor.spelling import printable
@@ -110,7 +111,7 @@ def compare(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     methods: str | Iterable[str] | None = None,
     **options: Any,
 ) -> Comparison:
@@ -134,9 +135,10 @@ def compare(
         if not any(name in method.options for method in chosen):
             known = sorted(_SHARED.union(*(method.options for method in chosen)))
             raise InputError(
-                f"None of the methods has an option {name!r}. They have: {', '.join(known)}."
+                f"None of the methods has an option {name!r}."
+                f"{meant(name, [*known, 'order', 'tol', 'methods'])} They have: {', '.join(known)}."
             )
-    partitioned = Partitioned.of(model, options.get("blocks"))
+    partitioned = Partitioned.of(model_for(model, order, options), options.get("blocks"))
     if np.iterable(options.get("untouched")) and not isinstance(options["untouched"], str):
         options["untouched"] = tuple(options["untouched"])  # an iterator would serve only once
     if (order is not None or tol is not None) or options.get("margin") is None:
@@ -178,7 +180,7 @@ def _limited(method: Method) -> Method:
 
 
 def _attempt(
-    method: Method, model: Model, order: Order, tol: float | None, options: Mapping[str, Any]
+    method: Method, model: Model, order: Order, tol: Tolerance, options: Mapping[str, Any]
 ) -> Row:
     own = {name: options[name] for name in options if name in _SHARED or name in method.options}
     if own.get("margin") is not None:  # it takes the place of an order

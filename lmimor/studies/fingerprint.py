@@ -4,7 +4,6 @@ import hashlib
 import pickle
 import uuid
 from collections.abc import Iterator, Mapping
-from dataclasses import fields
 from functools import partial
 from types import CodeType, FunctionType
 from typing import Any
@@ -47,7 +46,7 @@ def _chunks(value: Any) -> Iterator[bytes]:
 
 def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, System | Interconnection):
-        return ["model", *(getattr(value, field.name) for field in fields(value))]
+        return ["model", *value._arguments().values()]
     if is_sparse(value):
         rows = sp.csr_array(value)
         return ["sparse", rows.shape, rows.data, rows.indices.astype("<i8"), rows.indptr.tolist()]

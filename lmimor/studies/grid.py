@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from lmimor.errors import InputError
+from lmimor.hints import meant
 from lmimor.methods.dispatch import METHODS
 from lmimor.methods.method import StructureOptions
+from lmimor.models.control_loops import is_control_loop
 from lmimor.models.interconnection import as_model
-from lmimor.studies.cases import COLUMNS, Case, Measure, plain
+from lmimor.studies.cases import COLUMNS, Case, Measure, plain, prepared
 from lmimor.studies.table import Row
 from lmimor.validation import choice
 
@@ -41,13 +43,34 @@ def cases(
         targets: list[Row] = [{}]
     else:
         name, given = ("order", orders) if tols is None else ("tol", tols)
-        targets = [{name: plain(name, value)} for value in _listed(f"{name}s", given)]
+        if isinstance(given, Mapping):  # each name may have several orders
+            axes = [_listed(f"{name}s[{key!r}]", values) for key, values in given.items()]
+            given = [dict(zip(given, values, strict=True)) for values in product(*axes)]
+        targets = [{name: _target(name, value)} for value in _listed(f"{name}s", given)]
     return [
-        Case(labels | {"method": method} | target, model, keywords | target, measure)
+        _case(labels | {"method": method} | _written(target), model, keywords | target, measure)
         for (labels, model), (method, keywords), target in product(
             _models(models, _points(parameters)), variants.items(), targets
         )
     ]
+
+
+def _case(labels: Row, model: Any, options: dict[str, Any], measure: Measure) -> Case:
+    built = model if isinstance(model, partial) else prepared(model, options)
+    return Case(labels, built, options, measure)
+
+
+def _target(name: str, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {plain(name, key): plain(name, entry) for key, entry in value.items()}
+    return plain(name, value)
+
+
+def _written(target: Row) -> Row:
+    """Orders by name as a row holds them: "plant=4,K=3", as on the command line."""
+    if not isinstance(order := target.get("order"), Mapping):
+        return target
+    return {"order": ",".join(f"{key}={'keep' if n is None else n}" for key, n in order.items())}
 
 
 def _listed(name: str, given: Any) -> list[Any]:
@@ -94,7 +117,7 @@ def _models(models: Any, points: list[Row]) -> list[tuple[Row, Any]]:
                     f"parameters are given, but the model is a {type(given).__name__}. "
                     "Pass a function that builds it from them."
                 )
-            found.append((labels, as_model(given)))
+            found.append((labels, given if is_control_loop(given) else as_model(given)))
             continue
         for point in points:
             try:
@@ -139,4 +162,5 @@ def _require_known(names: Iterable[str], known: set[str], owner: str) -> None:
     for name in names:
         if name not in known:
             listed = ", ".join(sorted(known - {"method"}))
-            raise InputError(f"{owner} has no option {name!r}. Its options are: {listed}.")
+            hint = meant(name, {*known, "orders", "tols", "methods", "parameters", "file"})
+            raise InputError(f"{owner} has no option {name!r}.{hint} Its options are: {listed}.")

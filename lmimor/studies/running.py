@@ -28,7 +28,7 @@ def study(
     parameters: Mapping[str, Any] | Iterable[Mapping[str, Any]] | None = None,
     *,
     orders: int | Iterable[Order] | None = None,
-    tols: float | Iterable[float] | None = None,
+    tols: float | str | Iterable[float | str] | None = None,
     methods: str | Iterable[str] | Mapping[str, Mapping[str, Any]] = "auto",
     measure: Measure | None = None,
     executor: Executor | None = None,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lmimor.formatting import aligned, html_table, rounded_up
+from lmimor.formatting import aligned, html_table, inert, rounded_up
 from lmimor.io.atomic import atomic_write
 from lmimor.spelling import printable
 
@@ -40,11 +40,14 @@ class Study:
         return self.rows[index]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write every column with all its digits. What is missing is an empty cell."""
+        """Write every column with all its digits. What is missing is an empty cell.
+
+        Text that a spreadsheet would run as a formula, such as =1+1, gets an apostrophe before it.
+        """
         text = io.StringIO()
-        writer = csv.DictWriter(text, list(self.rows[0]))
-        writer.writeheader()
-        writer.writerows(self.rows)
+        names = list(self.rows[0])
+        table = [names, *([row[name] for name in names] for row in self.rows)]
+        csv.writer(text).writerows(map(inert, cells) for cells in table)
         with atomic_write(Path(path)) as stream:
             stream.write(text.getvalue().encode())
 

@@ -7,16 +7,22 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
+import lmimor
 from lmimor.arrays import Array, Matrix, block_diagonal, dense, identity_like, is_sparse, read_only
 from lmimor.errors import InputError
 from lmimor.spelling import printable
+from lmimor.systems.behaviour import Behaviour, Labels
 from lmimor.validation import counted, real_matrix, sample_time, shaped, signal_names
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class System:
+class System(Behaviour):
     """An immutable model E x' = A x + B u, y = C x + D u, where x' is dx/dt or the next state.
+
+    It can be called, as `G(2j)`, indexed, as `G[0, 1]` or `G["y", "u"]`, and added to or multiplied
+    by numbers, matrices and other models.
 
     Args:
         A, B, C, D, E: Real matrices as arrays, nested lists, scalars or sparse matrices. They are
@@ -98,12 +104,33 @@ class System:
         # Through the constructor, so that a copy's matrices are locked too.
         return partial(System, **self._arguments()), ()
 
-    def __neg__(self) -> "System":
-        return self.replace(C=-self.C, D=-self.D)
+    def _at(self, point: complex) -> Array:
+        """The transfer matrix at one point; infinite where the pencil is exactly singular."""
+        pencil = point * (identity_like(self.A) if self.E is None else self.E) - self.A
+        try:
+            if is_sparse(self.A) and self.order:
+                states = splu(sp.csc_array(pencil)).solve(self.B.astype(pencil.dtype))
+            else:
+                states = np.linalg.solve(dense(pencil), self.B)
+        except (RuntimeError, np.linalg.LinAlgError):
+            return np.full(self.D.shape, np.inf)
+        return np.asarray(self.C @ states + self.D)
 
-    def __add__(self, other: "System") -> "System":
-        if not isinstance(other, System):
-            return NotImplemented
+    def _between(self, left: Matrix, right: Matrix, outputs: Labels, inputs: Labels) -> "System":
+        B, C, D = self.B @ right, left @ self.C, left @ self.D @ right
+        return self.replace(B=B, C=C, D=D, output_names=outputs, input_names=inputs)
+
+    def _offset(self, gain: Matrix) -> "System":
+        return self.replace(D=self.D + gain)
+
+    def _after(self, model: Any) -> "System":
+        """The product with a model that drives this one. A SISO factor acts on every channel."""
+        first = on_every_channel(lmimor.as_system(model), self.n_inputs)
+        second = on_every_channel(self, first.n_outputs)
+        return lmimor.series(first, second).closed_loop()
+
+    def _beside(self, model: Any) -> "System":
+        other = lmimor.as_system(model)
         if self.D.shape != other.D.shape:
             raise InputError(
                 f"The models have {self.D.shape} and {other.D.shape} outputs and inputs. "
@@ -122,15 +149,23 @@ class System:
             name=None,
         )
 
-    def __sub__(self, other: "System") -> "System":
-        return self + -other if isinstance(other, System) else NotImplemented
-
     def __repr__(self) -> str:
         name = "" if self.name is None else printable(f"{self.name!r}, ")
         return (
             f"System({name}{counted(self.order, 'state')}, {counted(self.n_inputs, 'input')}, "
             f"{counted(self.n_outputs, 'output')}, {time_domain(self.dt)})"
         )
+
+
+def on_every_channel(system: System, channels: int) -> System:
+    """A copy of a SISO model for each channel. Any other model is returned as it is."""
+    if system.D.shape != (1, 1) or channels <= 1:
+        return system
+    A, B, C, D, E = (
+        None if X is None else block_diagonal([X] * channels, sparse=is_sparse(X))
+        for X in (system.A, system.B, system.C, system.D, system.E)
+    )
+    return System(A, B, C, D, E, system.dt, name=system.name)
 
 
 def time_domain(dt: float) -> str:

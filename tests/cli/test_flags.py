@@ -175,3 +175,13 @@ def test_bad_input(shell, flags, message):
     code, out, err = shell(f"reduce G.npz --order 1 {flags}")
     assert (code, out) == (2, "")
     assert message in err
+
+
+def test_orders_by_name_and_a_tolerance_in_percent(shell):
+    loop = "example:feedback-loop --method subsystem"
+    assert shell.json(f"reduce {loop} --order filter=2")["order"] == [10, 2]
+    assert shell.json(f"compare {loop} --order plant=4,1=keep")["rows"][0]["order"][0] == 4
+    found = shell.json("reduce G.npz --method balanced --tol 1%")
+    assert (found["order"], found["bound"] <= 0.01 * (1 + 1 / 2 + 1 / 7)) == (2, True)
+    assert "Did you mean 'filter'" in shell(f"reduce {loop} --order filtr=2")[2]
+    assert "--method singular-perturbation" in shell("reduce G.npz --order 1 --method matchdc")[2]

@@ -11,7 +11,7 @@ from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.truncation import TruncationAnalysis, Variant
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import BadCutError
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.balancing import twice_the_tail
@@ -23,7 +23,7 @@ def balanced(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     variant: str = "square-root",
     **common: Unpack[CommonOptions],
 ) -> Reduction:
@@ -50,7 +50,7 @@ def singular_perturbation(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     variant: str = "square-root",
     **common: Unpack[CommonOptions],
 ) -> Reduction:

@@ -17,7 +17,7 @@ from lmimor.methods.truncation import EQUAL
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis, BadCutError
-from lmimor.reduction.orders import Order, Orders
+from lmimor.reduction.orders import Order, Orders, Tolerance
 from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
@@ -32,7 +32,7 @@ _DOUBTFUL = float(np.sqrt(EPS))
 
 
 def cross_gramian(
-    model: Any, order: Order = None, *, tol: float | None = None, **common: Unpack[CommonOptions]
+    model: Any, order: Order = None, *, tol: Tolerance = None, **common: Unpack[CommonOptions]
 ) -> Reduction:
     """Projection on the dominant invariant subspace of the cross-Gramian X.
 

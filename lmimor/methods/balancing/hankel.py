@@ -15,7 +15,7 @@ from lmimor.methods.balancing.balanced import BalancedAnalysis
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.truncation import CLUSTER
 from lmimor.reduction.analysis import BadCutError
-from lmimor.reduction.orders import Order, Orders
+from lmimor.reduction.orders import Order, Orders, Tolerance
 from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.balancing import balance_blocks, merge_close
@@ -37,7 +37,7 @@ _ACCURATE = 2e-4
 
 
 def hankel(
-    model: Any, order: Order = None, *, tol: float | None = None, **common: Unpack[CommonOptions]
+    model: Any, order: Order = None, *, tol: Tolerance = None, **common: Unpack[CommonOptions]
 ) -> Reduction:
     """Glover's optimal Hankel-norm approximation, with his constant term. It changes D.
 

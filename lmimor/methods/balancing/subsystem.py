@@ -6,12 +6,12 @@ from typing import Any, Unpack
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
 from lmimor.methods.balancing.frequency_limited import limited
 from lmimor.methods.method import Method, StructureOptions
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
 
 
 def subsystem(
-    model: Any, order: Order = None, *, tol: float | None = None, **common: Unpack[StructureOptions]
+    model: Any, order: Order = None, *, tol: Tolerance = None, **common: Unpack[StructureOptions]
 ) -> Reduction:
     """Balance and truncate each subsystem by its diagonal blocks of the closed loop's Gramians.
 

@@ -55,7 +55,7 @@ def on_all_ranks(engine: str | None, comm: Any = None) -> AbstractContextManager
 
 def _checked(
     engine: str, model: Any, method: Method, order: Order, tol: Any, options: dict[str, Any]
-) -> tuple[Any, Order, float | None]:
+) -> tuple[Any, Order, Any]:
     if not method.absolute:
         raise InputError(
             f"method={method.name!r} needs the whole model, so engine={engine!r} does not apply. "
@@ -79,4 +79,4 @@ def _checked(
     if not outline.order:
         raise InputError(f"The model has no states, so engine={engine!r} has no use. Leave it out.")
     order = request.total if request.orders is None else request.orders[0]
-    return model if isinstance(model, ImplicitModel) else outline.model, order, request.tol
+    return model if isinstance(model, ImplicitModel) else outline.model, order, request.tol or tol

@@ -16,7 +16,7 @@ from lmimor.methods.engines.projection import Projection, project, reduce_projec
 from lmimor.methods.method import Method
 from lmimor.models.implicit import BlockSource, ImplicitModel, as_implicit
 from lmimor.progress import stage
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.system import System
@@ -34,7 +34,7 @@ def reduce_hierarchical(
     model: System | ImplicitModel,
     method: Method,
     order: Order,
-    tol: float | None,
+    tol: Tolerance,
     options: dict[str, Any],
 ) -> Reduction:
     """Project a stable model with factors from the sign or Smith iteration, then run `method`.

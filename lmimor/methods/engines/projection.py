@@ -12,13 +12,15 @@ from lmimor.equations.operands import Operand
 from lmimor.errors import InputError, SolverError
 from lmimor.measures.low_rank import KEPT_LEVELS
 from lmimor.measures.norms import is_stable
+from lmimor.measures.reference import Reference
 from lmimor.methods.method import Method
 from lmimor.models.implicit import ImplicitModel, with_ports_of
 from lmimor.progress import stage
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.systems.balancing import Balancing, GramianFactors
 from lmimor.systems.system import System
+from lmimor.validation import percentage
 
 
 class Projection(NamedTuple):
@@ -62,11 +64,15 @@ def reduce_projection(
     engine: str,
     method: Method,
     order: Order,
-    tol: float | None,
+    tol: Tolerance,
     options: Mapping[str, Any],
 ) -> Reduction:
     """Run `method` on the substitute. Its bound grows by the distance, and is an estimate."""
     system, values, distance = projection
+    explained = []
+    if isinstance(tol, str):
+        tol, note = Reference.of(system).tolerance(percentage("tol", tol))
+        explained = [note]
     if tol is not None and tol <= distance:
         raise InputError(
             f"tol={tol:g} is below the accuracy of the Gramian factors, {distance:.2g}. Raise it."
@@ -86,4 +92,4 @@ def reduce_projection(
         # The method would call the substitute "the model itself".
         notes = (f"The order is {system.order}: the factors resolve no further state.",)
     # A certificate would be about the substitute, and say nothing of the model.
-    return replace(result, notes=(note, *notes), certificate=None, **fields)
+    return replace(result, notes=(note, *notes, *explained), certificate=None, **fields)

@@ -22,7 +22,7 @@ from lmimor.methods.engines.projection import Projection, project_factors, reduc
 from lmimor.methods.method import Method
 from lmimor.models.implicit import BlockSource, ImplicitModel, as_implicit
 from lmimor.progress import stage
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
 from lmimor.resources import require_memory
 from lmimor.systems.system import System
@@ -38,7 +38,7 @@ def reduce_distributed(
     model: System | ImplicitModel,
     method: Method,
     order: Order,
-    tol: float | None,
+    tol: Tolerance,
     options: dict[str, Any],
 ) -> Reduction:
     """All ranks of the option `comm` call this, and all get the same result or the same error."""

@@ -20,7 +20,7 @@ from lmimor.methods.method import CommonOptions, Method
 from lmimor.models.partition import Partitioned
 from lmimor.progress import report, stage
 from lmimor.reduction.analysis import Analysis, BadCutError
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Caution, Reduction
 from lmimor.reduction.route import Route
 from lmimor.reduction.source import Source
@@ -41,7 +41,7 @@ def irka(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     max_iterations: int = 100,
     convergence: float = 1e-6,
     **common: Unpack[CommonOptions],

@@ -16,7 +16,7 @@ from lmimor.errors import InputError
 from lmimor.methods.interpolation.base import BreakdownError, ProjectionAnalysis
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.progress import stage
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.operators import OperatorModel
@@ -30,7 +30,7 @@ def krylov(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     points: complex | Sequence[complex] | Array | None = None,
     two_sided: bool = True,
     **common: Unpack[CommonOptions],

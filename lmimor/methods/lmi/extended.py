@@ -16,7 +16,7 @@ from lmimor.methods.lmi.tight import TightAnalysis
 from lmimor.methods.lmi.trace import analyze_by_trace
 from lmimor.methods.method import Method, StructureOptions
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Order, Orders
+from lmimor.reduction.orders import Order, Orders, Tolerance
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.descriptor import has_singular_E
@@ -51,7 +51,7 @@ class SandbergOptions(StructureOptions, total=False):
 
 
 def extended(
-    model: Any, order: Order = None, *, tol: float | None = None, **options: Unpack[SandbergOptions]
+    model: Any, order: Order = None, *, tol: Tolerance = None, **options: Unpack[SandbergOptions]
 ) -> Reduction:
     """Extended balanced truncation, which keeps the structure of an interconnection.
 
@@ -88,7 +88,7 @@ def extended(
 
 
 def generalized(
-    model: Any, order: Order = None, *, tol: float | None = None, **options: Unpack[SandbergOptions]
+    model: Any, order: Order = None, *, tol: Tolerance = None, **options: Unpack[SandbergOptions]
 ) -> Reduction:
     """Balanced truncation with generalized Gramians. The options are those of `extended`.
 

@@ -12,7 +12,7 @@ from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.poles.base import PoleSearchAnalysis
 from lmimor.methods.poles.modal import ModalAnalysis
 from lmimor.progress import report, stage
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.system import System
@@ -22,7 +22,7 @@ _PATIENCE = 5
 
 
 def dominant_poles(
-    model: Any, order: Order = None, *, tol: float | None = None, **common: Unpack[CommonOptions]
+    model: Any, order: Order = None, *, tol: Tolerance = None, **common: Unpack[CommonOptions]
 ) -> Reduction:
     """Keep the terms R / (s - λ) of G with the largest ‖R‖ / d that a Newton search finds.
 

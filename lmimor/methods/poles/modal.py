@@ -19,7 +19,7 @@ from lmimor.methods.poles.modal_form import ModalForm
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Ladder, Order, Orders, Request
+from lmimor.reduction.orders import Ladder, Order, Orders, Request, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
@@ -32,7 +32,7 @@ def modal(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     margin: float | None = None,
     ranking: str = "distance",
     **common: Unpack[CommonOptions],
@@ -237,7 +237,7 @@ class _ModalMethod(Method):
     """A method for which `margin` takes the place of an order or a tolerance."""
 
     def reduce(
-        self, model: Any, order: Order, tol: float | None, options: Mapping[str, Any]
+        self, model: Any, order: Order, tol: Tolerance, options: Mapping[str, Any]
     ) -> Reduction:
         if options.get("margin") is None:
             return super().reduce(model, order, tol, options)

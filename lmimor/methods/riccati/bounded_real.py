@@ -12,7 +12,7 @@ from lmimor.measures.peak import PEAK_TOLERANCE, peak_gain
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.riccati.base import RiccatiAnalysis, storage_factor, transposed
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.balancing import Balancing, twice_the_tail
@@ -27,7 +27,7 @@ def bounded_real(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     gamma: float = 1.0,
     **common: Unpack[CommonOptions],
 ) -> Reduction:

@@ -18,7 +18,7 @@ from lmimor.methods.riccati.base import (
 from lmimor.methods.riccati.lqg_low_rank import large_lqg_route
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.reduction.route import Route
 from lmimor.reduction.source import Source
@@ -35,7 +35,7 @@ _SLACK = 1.1
 
 
 def lqg(
-    model: Any, order: Order = None, *, tol: float | None = None, **common: Unpack[CommonOptions]
+    model: Any, order: Order = None, *, tol: Tolerance = None, **common: Unpack[CommonOptions]
 ) -> Reduction:
     """LQG balanced truncation, for a plant that is to be controlled. It may be unstable.
 
@@ -60,7 +60,7 @@ def hinf(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     gamma: float | None = None,
     **common: Unpack[CommonOptions],
 ) -> Reduction:

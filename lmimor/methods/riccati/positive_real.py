@@ -12,7 +12,7 @@ from lmimor.measures.peak import PEAK_TOLERANCE, peak_gain
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.riccati.base import RiccatiAnalysis, storage_factor, transposed
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.balancing import Balancing
@@ -30,7 +30,7 @@ def positive_real(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     regularization: float | None = None,
     **common: Unpack[CommonOptions],
 ) -> Reduction:

@@ -19,7 +19,7 @@ from lmimor.methods.riccati.base import (
     transposed,
 )
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.orders import Order
+from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.systems.balancing import Balancing
@@ -41,7 +41,7 @@ def stochastic(
     model: Any,
     order: Order = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     regularization: float | None = None,
     **common: Unpack[CommonOptions],
 ) -> Reduction:
