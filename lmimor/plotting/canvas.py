@@ -55,7 +55,7 @@ def frequency_label(system: System) -> str:
 
 
 def band_of(result: Reduction | None) -> tuple[float, float] | None:
-    return getattr(result, "band", None)
+    return None if result is None else result.band
 
 
 def shade_band(ax: "Axes", results: Iterable[Reduction | None]) -> None:

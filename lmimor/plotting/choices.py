@@ -17,6 +17,7 @@ from lmimor.plotting.canvas import (
     literal,
     notice,
     remark,
+    shade_band,
     whole_ticks,
 )
 from lmimor.plotting.grids import frequency_range, gain_curves
@@ -60,7 +61,8 @@ def draw_order_chart(ax: "Axes", values: Array, norm: float, kept: int = 0) -> "
     ax.set(
         yscale="log", ylabel="error (H∞)", xlabel="order" + ", unstable poles included" * bool(kept)
     )
-    shares = ax.secondary_yaxis("right", functions=(lambda y: y / norm, lambda y: y * norm))
+    to_and_fro = (lambda y: np.divide(y, norm), lambda y: np.multiply(y, norm))
+    shares = ax.secondary_yaxis("right", functions=to_and_fro)
     shares.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     shares.yaxis.set_minor_formatter(FuncFormatter(lambda *_: ""))
     shares.set_ylabel("share of the H∞ norm" + " of the stable part" * bool(kept))
@@ -105,6 +107,7 @@ def comparison(model: Any, table: Table, figure: "Figure | None" = None) -> "Fig
         right.set(yscale="log", ylim=(max(min(peaks) / 1e3, np.nanmin(gains) / 2), 3 * max(peaks)))
     right.set(xscale="log", xlim=(low, high), xlabel=frequency_label(models[0].system))
     right.set_ylabel("gain of G \N{MINUS SIGN} Gr")
+    shade_band(right, [row.result for row in rows])
     legend(right)
     return figure
 

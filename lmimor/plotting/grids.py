@@ -88,6 +88,9 @@ def sampled_curves(
     # Just off the pole, so that an undamped one gives a finite peak.
     peaks = poles.imag * (1 + 1e-4 * (np.abs(poles.real) < 1e-9 * poles.imag))
     peaks = peaks[(low < peaks) & (peaks < high)][: budget // 3]
+    # The error within a band often peaks at its ends.
+    ends = [end for model in models for end in band_of(model.result) or () if low < end < high]
+    peaks = np.append(peaks, ends)
     omega = np.unique(np.append(np.geomspace(low, high, min(budget // 2, 300)), peaks))
     gains = _in_batches(measure, omega)
     while len(new := _at_bends(omega, gains)[: min(budget - len(omega), budget // 8)]):

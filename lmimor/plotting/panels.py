@@ -34,7 +34,7 @@ def overview(model: Any, result: Reduction) -> "Figure":
     except InputError as error:  # an improper model has none
         notice(second, f"No step response. {str(error).removesuffix(ANY_PENCIL).strip()}")
     start = None if result._start_error is None else result.start
-    draw_gains(third, models, channel, start=start and Subject(start, "start"))
+    draw_gains(third, models, channel, start=Subject(start, "start") if start else None)
     draw_poles(fourth, models)
     summary, name = dict(result.summary()), models[0].system.name
     title = f"{summary['method']}, order {summary['order']}, bound {summary['bound']}"

@@ -9,6 +9,7 @@ import numpy as np
 from lmimor.arrays import EPS, Array, is_sparse, read_only
 from lmimor.equations.gramians import ROUTES, try_iteration
 from lmimor.equations.iterations import IteratedFactors
+from lmimor.equations.schur import require_dense_memory
 from lmimor.errors import InputError, SolverError, UnstableError
 from lmimor.measures.low_rank import LOW_RANK_ROUTES, dense_is_affordable, suits_low_rank
 from lmimor.models.interconnection import as_system
@@ -84,12 +85,12 @@ class Source:
     @cached_property
     def scaled(self) -> TriangularModel:
         """The closed loop in scaled states, which both routes to the Gramians start from."""
-        with blas_threads(self.model.order):
-            form = TriangularModel(self.model.closed_loop())
         order = self.model.order
         if (seconds := DENSE_SECONDS * order**3) >= LONG_WAIT:
+            require_dense_memory(order)  # work that is refused needs no announcement
             expect(seconds, f"Work on dense matrices of {order:,} states", self._quicker_route())
-        return form
+        with stage("scaling the states"), blas_threads(order):
+            return TriangularModel(self.model.closed_loop())
 
     def _quicker_route(self) -> str:
         if self.is_low_rank:  # that route has failed, or does not serve this method

@@ -67,6 +67,21 @@ def test_a_weighted_overview_has_the_weighted_errors_of_the_result_and_its_start
     assert curve(ax, "weighted bound")[1] == pytest.approx(result.bound)
 
 
+@pytest.mark.parametrize("band", [(5, 2000), (0, 2), (5, np.inf)])
+def test_a_band_is_shaded_and_its_bound_spans_it_alone(band):
+    result = lmimor.reduce(G, 1, method="balanced", band=band, refine=True)
+    ax = plotting.overview(G, result).axes[2]
+    ends = np.clip(band, *ax.get_xlim())
+    assert all(end in ends for end in band if 0 < end < np.inf)
+    (shade,) = ax.patches
+    assert [shade.get_x(), shade.get_x() + shade.get_width()] == pytest.approx(ends)
+    (line,) = [line for line in ax.lines if line.get_label().endswith("in the band")]
+    assert np.array(line.get_data()) == pytest.approx(np.array([ends, [result.bound] * 2]))
+    omega, errors = curve(ax, "error")
+    inside = errors[(ends[0] <= omega) & (omega <= ends[1])]
+    assert 0.9 * result.error() < inside.max() <= result.bound
+
+
 def test_only_a_refined_overview_has_a_start():
     result = lmimor.reduce(G, 1, method="balanced", refine=True)
     omega, gains = curve(plotting.overview(G, result).axes[2], "error before refinement")

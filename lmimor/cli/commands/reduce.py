@@ -159,7 +159,7 @@ def _draw(
     from lmimor.cli.outputs import rendered, write_bytes, write_figure
     from lmimor.cli.report import page
 
-    flags = [flag for flag in ("--plot", "--report") if flag in paths]
+    flags: list[str] = [flag for flag in ("--plot", "--report") if flag in paths]
 
     def contents() -> list[bytes]:
         figure = lmimor.plotting.overview(inputs.model, result)

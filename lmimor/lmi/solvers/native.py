@@ -97,7 +97,7 @@ def _iterate(program: Program, settings: SolverSettings) -> tuple[str, int, Arra
     record, waited, status, started = np.inf, 0, "failed", perf_counter()
     for iteration in range(_MAX_ITERATIONS):
         state = path.state
-        if state.primal_residual or not state.gap < 1:  # the gap means nothing yet
+        if state.primal_residual or not state.gap < 0.9:  # the gap means nothing yet
             report(f"iteration {iteration}, seeking a solution", share=0.0)
         else:
             share = digits_gained(state.gap, settings.tolerance)
