@@ -77,7 +77,7 @@ def test_a_band_is_shaded_and_its_bound_spans_it_alone(band):
     assert [shade.get_x(), shade.get_x() + shade.get_width()] == pytest.approx(ends)
     (line,) = [line for line in ax.lines if line.get_label().endswith("in the band")]
     assert np.array(line.get_data()) == pytest.approx(np.array([ends, [result.bound] * 2]))
-    omega, errors = curve(ax, "error")
+    omega, errors = next(line for line in ax.lines if line.get_label() == "error").get_data()
     inside = errors[(ends[0] <= omega) & (omega <= ends[1])]
     assert 0.9 * result.error() < inside.max() <= result.bound
 
