@@ -18,7 +18,7 @@ from lmimor.io import certificates, npz
 from lmimor.io.atomic import atomic_write, require_writable
 from lmimor.io.matlab import files as matlab
 from lmimor.io.text import descriptions, matrix_sets
-from lmimor.io.variables import Reading
+from lmimor.io.variables import IF_CONTINUOUS, Reading
 from lmimor.models.control_loops import as_interconnection, is_control_loop
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
 from lmimor.reduction.result import Reduction
@@ -42,7 +42,7 @@ FORMATS = {
 
 
 def load(
-    path: str | os.PathLike[str], dt: float | None = None, *, names: Mapping[str, str] | None = None
+    path: str | os.PathLike[str], dt: float | None = None, *, names: Mapping[str, Any] | None = None
 ) -> Model:
     """Read a `System` or an `Interconnection` from files.
 
@@ -54,6 +54,7 @@ def load(
             or text files of one matrix each, their folder, their common stem or any one of them.
         dt: The sample time, in place of the stored one. With neither, time is continuous.
         names: The variable that holds each matrix, where it has another name: `{"A": "Af"}`.
+            None leaves a matrix out: `{"D": None}`.
     """
     reading = read_model(path, dt, names)
     for note in reading.notes:
@@ -265,6 +266,10 @@ def with_sample_time(reading: Reading, dt: float | None) -> Reading:
     model, notes = reading.model, reading.notes
     if dt is None:
         return reading if reading.timed else Reading(model, (*notes, CONTINUOUS_ASSUMED), False)
+    if any(note.endswith(IF_CONTINUOUS) for note in notes):
+        # The user's word settles the doubt about the stored sample time.
+        notes = tuple(note for note in notes if not note.endswith(IF_CONTINUOUS))
+        reading = Reading(model, notes, timed=bool(dt))
     both_discrete = bool(dt and model.dt)
     if both_discrete and dt is True:
         return reading

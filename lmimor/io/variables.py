@@ -11,8 +11,10 @@ import scipy.sparse as sp
 from lmimor.arrays import Matrix, largest_entry
 from lmimor.errors import InputError, LmimorError
 from lmimor.io import forms
+from lmimor.io.discretized import discretized_copy
 from lmimor.io.selection import (
     FIRST_ORDER,
+    NOTES,
     SECOND_ORDER,
     Selection,
     checked_names,
@@ -26,6 +28,7 @@ from lmimor.systems.system import System
 from lmimor.validation import sample_time
 
 SAMPLE_TIME_NAMES = ("dt", "Ts")
+IF_CONTINUOUS = "If the model is continuous, give dt=0."
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def model_from_variables(
     Args:
         variables: Arrays by name. A field of a struct has a dotted path, such as plant.A.
         names: The variable for each matrix that has another name, such as {"A": "Af"}. The
-            others are looked for in the struct that holds A or M.
+            others are looked for in the struct that holds A or M. None leaves a matrix out.
     """
     names = checked_names(names)
     models = leads(variables, names)
@@ -83,7 +86,10 @@ def _read(variables: Mapping[str, Any], names: Mapping[str, str], first: str, le
     notes: list[str] = []
     selection = select(variables, names, first, lead, notes)
     if "ABCD" in selection.found:
-        return _dymola(variables, selection, notes)
+        return _dymola(variables, selection, names, notes)
+    if "A" not in names and _only_second_order_fits(variables, selection):
+        notes = [f"The variable {first} is ignored, as B fits M and K and not it."]
+        selection = select(variables, names, f"{selection.scope}M", "M", notes)
     if "M" in selection.found:
         matrices = _matrices(variables, selection, SECOND_ORDER, names, notes)
         system = forms.second_order(matrices, names, notes)
@@ -91,9 +97,21 @@ def _read(variables: Mapping[str, Any], names: Mapping[str, str], first: str, le
         matrices = _matrices(variables, selection, FIRST_ORDER, names, notes)
         if "B" not in matrices:
             raise missing(variables, "B")
+        _drop_misfits(variables, selection, matrices, names, notes)
         system = forms.first_order(matrices, notes)
-        _note_unused_mass(variables, selection, system, notes)
-    dt = _stored_sample_time(variables, selection, notes)
+        if not {"E", "M"} & set(names):
+            _note_unused_mass(variables, selection, system, notes)
+    dt, source = _stored_sample_time(variables, selection, names, notes)
+    if selection.scope + NOTES in variables:
+        notes += _labels(variables[selection.scope + NOTES])
+    elif dt and source not in selection.found.values():
+        taken = f"The model is taken as discrete, with the sample time in {source}"
+        if "M" in selection.found:
+            notes.append(
+                f"{taken}, though M and K mostly describe continuous time. {IF_CONTINUOUS}"
+            )
+        elif copy := discretized_copy(variables, first, system, dt):
+            notes.append(f"{taken}, which may belong to {copy} instead. {IF_CONTINUOUS}")
     labels = {}
     for name in ("input_names", "output_names", "name"):
         if (path := selection.scope + name) in variables:
@@ -131,6 +149,63 @@ def _matrices(
     return matrices
 
 
+def _second_order_shape(variables: Mapping[str, Any], selection: Selection) -> Any:
+    """The shape of the M and K that stand beside a first-order model, or None."""
+    paths = [selection.scope + name for name in "MK"]
+    if "A" in selection.found and all(
+        p in variables and p not in selection.found.values() for p in paths
+    ):
+        with suppress(LmimorError):
+            M, K = (np.shape(variables[path]) or (1, 1) for path in paths)
+            return M if M == K == (M[0], M[0]) else None
+    return None
+
+
+def _only_second_order_fits(variables: Mapping[str, Any], selection: Selection) -> bool:
+    shape = _second_order_shape(variables, selection)
+    if not shape or selection.found.get("B", "").endswith("b") or "B" not in selection.found:
+        return False
+    A, B = (np.shape(variables[selection.found[name]]) or (1, 1) for name in "AB")
+    rows = {B[0], B[-1]} if B[0] == 1 else {B[0]}
+    return shape[0] in rows and not (A[0] in rows and A[0] == A[-1])
+
+
+def _drop_misfits(
+    variables: Mapping[str, Any],
+    selection: Selection,
+    matrices: dict[str, Matrix],
+    chosen: Mapping[str, str],
+    notes: list[str],
+) -> None:
+    """Leave out a C or D that is the damping of M and K, or a guess that has the wrong shape."""
+    damping, states = _second_order_shape(variables, selection), (matrices["A"].shape or (1,))[0]
+
+    def signals(name: str) -> float:
+        return float(np.prod(matrices[name if name in matrices else "B"].shape)) / states
+
+    for name in "CD":
+        if name not in matrices or name in chosen or not states:
+            continue
+        path, shape = selection.found[name], matrices[name].shape or (1, 1)
+        if name == "C":
+            fits = shape[-1] == states
+        else:
+            sizes = (signals("C"), signals("B"))
+            fits = shape == sizes or (min(sizes) == 1 and shape == (max(sizes),))
+        is_zero = name == "D" and shape == (1, 1) and not largest_entry(matrices[name])
+        if is_zero or (shape != damping and (fits or name not in selection.doubtful)):
+            continue
+        if not fits:
+            del matrices[name]
+            why = "is the damping beside M and K" if shape == damping else "does not fit A and B"
+            notes.append(f"The variable {path} of shape {shape} {why}, and is ignored.")
+        elif name == "D" and damping[0] < states and largest_entry(matrices[name]):
+            notes.append(
+                f"The variable {path} is taken as the feedthrough. If it is the damping beside M "
+                "and K, leave it out with names={'D': None}."
+            )
+
+
 def _note_unused_mass(
     variables: Mapping[str, Any], selection: Selection, system: System, notes: list[str]
 ) -> None:
@@ -145,7 +220,9 @@ def _note_unused_mass(
                 )
 
 
-def _dymola(variables: Mapping[str, Any], selection: Selection, notes: list[str]) -> Reading:
+def _dymola(
+    variables: Mapping[str, Any], selection: Selection, names: Mapping[str, str], notes: list[str]
+) -> Reading:
     """A linearization, which is continuous. Its names list states, inputs and outputs in turn."""
     found = selection.found
     system = forms.packed(
@@ -153,7 +230,7 @@ def _dymola(variables: Mapping[str, Any], selection: Selection, notes: list[str]
     )
     texts = _labels(variables[found["xuyName"]])[system.order :] if "xuyName" in found else []
     labels = {"input_names": texts[: system.n_inputs], "output_names": texts[system.n_inputs :]}
-    dt = _stored_sample_time(variables, selection, notes)
+    dt, _ = _stored_sample_time(variables, selection, names, notes)
     system = _completed(system, dt or 0, labels, notes)
     return Reading(system, tuple(notes), timed=dt is not None or "Aclass" in found)
 
@@ -177,17 +254,21 @@ def _completed(system: System, dt: float, labels: dict[str, list[str]], notes: l
 
 
 def _stored_sample_time(
-    variables: Mapping[str, Any], selection: Selection, notes: list[str]
-) -> float | None:
-    """The sample time that the user named, or else the nearest one around the model."""
+    variables: Mapping[str, Any], selection: Selection, names: Mapping[str, str], notes: list[str]
+) -> tuple[float | None, str]:
+    """The sample time that the user named, or else the nearest one around the model, and where."""
     paths = [selection.found[name] for name in SAMPLE_TIME_NAMES if name in selection.found]
+    if not paths and set(SAMPLE_TIME_NAMES) & set(names):
+        return None, ""
     structs = selection.scope.split(".")[:-1]
     scopes = ["".join(f"{part}." for part in structs[:n]) for n in range(len(structs), -1, -1)]
     for scope in [None] if paths else scopes:
         if scope is not None:
             paths = [scope + name for name in SAMPLE_TIME_NAMES if scope + name in variables]
         values = {path: variables[path] for path in paths}
-        times = {path: _sample_time(path, v) for path, v in values.items() if 0 not in v.shape}
+        times = {
+            path: stored_sample_time(path, v) for path, v in values.items() if 0 not in v.shape
+        }
         if len(set(times.values())) > 1:
             stored = " but ".join(f"{path} is {time}" for path, time in times.items())
             raise InputError(
@@ -198,11 +279,11 @@ def _stored_sample_time(
                 notes.append(
                     f"The sample time is taken from {path}, outside {selection.scope[:-1]}."
                 )
-            return time
-    return None
+            return time, path
+    return None, ""
 
 
-def _sample_time(name: str, value: Any) -> float:
+def stored_sample_time(name: str, value: Any) -> float:
     if sp.issparse(value) or value.size != 1 or value.dtype.kind not in "biuf":
         raise InputError(
             f"{name} has shape {value.shape} and type {value.dtype}. Store the sample time as one "

@@ -131,3 +131,65 @@ def test_unstable_poles_are_kept(data):
     full, kept = (np.linalg.eigvals(system.A) for system in (model, reduced))
     assert (reduced.order, (full.real > 0).any()) == (18, True)
     np.testing.assert_allclose(np.sort(kept[kept.real > 0]), np.sort(full[full.real > 0]))
+
+
+def response(model, s):
+    return model.C @ np.linalg.solve(s * np.eye(model.order) - model.A, model.B) + model.D
+
+
+def test_tf_object(data):
+    model = load(data / "formats/tf_object.mat")
+    assert (model.order, model.dt, len(model.output_names)) == (3, 0, 1)
+    assert response(model, 0).item() == pytest.approx(426851.953 / 819365.070, rel=1e-8)
+
+
+def test_zpk_object(data):
+    model, pole = load(data / "formats/zpk_object.mat"), -25.592001 + 2752.309824j
+    np.testing.assert_allclose(np.sort(np.linalg.eigvals(model.A)), [pole.conjugate(), pole], 1e-9)
+    assert response(model, 0).item() * abs(pole) ** 2 == pytest.approx(5163819.91, rel=1e-8)
+
+
+@pytest.mark.parametrize("s", [0.01j, 1j, 1e4j])
+def test_pid_object(data, s):
+    model = load(data / "formats/pid_object.mat")
+    expected = 10.105502 + 4.272345 / s + 2.429648 * s / (0.00112489 * s + 1)
+    assert (model.order, response(model, s).item()) == (2, pytest.approx(expected, rel=5e-6))
+
+
+def test_idss_object(data):
+    with pytest.warns(lmimor.LmimorWarning, match="noise model of linsys.*left out"):
+        model = load(data / "formats/idss_object.mat")
+    np.testing.assert_allclose(model.A, [[0, 1], [-66.59236488, -1.37613326]], rtol=1e-8)
+    assert response(model, 0).item() == pytest.approx(41.79841103 / 66.59236488, rel=1e-8)
+
+
+def test_array_of_models(data):
+    from matio import load_from_mat
+
+    path = data / "formats/ss_array.mat"
+    with pytest.raises(lmimor.InputError, match=r"25 models.*names=\{'A': 'pitch\(1\)\.A'\}"):
+        load(path)
+    members = load_from_mat(path)["pitch"].properties["Data_"]
+    for number in (1, 25):
+        model = load(path, names={"A": f"pitch({number}).A"})
+        assert (model.order, model.n_inputs, len(model.output_names)) == (6, 1, 3)
+        assert_matrices(model, members[number - 1, 0].properties, "abcd")
+
+
+def test_first_and_second_order_in_one_file(data):
+    path = data / "descriptor/g600.mat"
+    with pytest.warns(lmimor.LmimorWarning, match="D of shape .* is the damping"):
+        noted = load(path)
+    for model in (noted, load(path, names={"D": None})):
+        assert (model.order, model.D.tolist()) == (1201, [[0], [0], [0]])
+        assert_matrices(model, scipy_variables(path))
+        assert not (scipy_variables(path)["E"] != model.E).nnz
+
+
+def test_small_letters_beside_capitals(data):
+    path = data / "descriptor/bips98_606.mat"
+    reading, stored = read_model(path, dt=0), scipy_variables(path)
+    assert reading.notes == ("The model is read from the variables A, b, c, d, E.",)
+    assert (reading.model.order, reading.model.D.shape) == (7135, (4, 4))
+    for name in "AbcdE":
+        assert not abs(getattr(reading.model, name.upper()) - stored[name]).max()

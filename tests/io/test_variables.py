@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse as sp
 
 import lmimor
@@ -69,9 +70,17 @@ def test_capitals_win(stored):
 
 def test_mixed_case_is_noted(stored):
     reading = read_model(stored(A=A, b=B, c=C, d=0.3), dt=0)
+    assert (reading.model.D, reading.notes) == (
+        0.3,
+        ("The model is read from the variables A, b, c, d.",),
+    )
+
+
+@pytest.mark.parametrize("others", [{"B": B, "C": C, "d": 0.3}, {"b": B, "c": C, "d": A}])
+def test_a_small_d_that_is_no_feedthrough(stored, others):
+    reading = read_model(stored(A=A, **others), dt=0)
     assert reading.model.D == 0
-    assert "d is ignored" in reading.notes[0]
-    assert "A, b, c" in reading.notes[1]
+    assert any("variable d " in note and "ignored" in note for note in reading.notes)
 
 
 def test_missing_output_matrix(stored):
@@ -236,3 +245,95 @@ def test_packed_form(stored):
     assert (model.input_names, model.output_names) == (("force",), ("y",))
     with pytest.raises(lmimor.InputError, match="nx is"):
         load(stored(ABCD=ABCD, nx=4))
+
+
+@pytest.mark.parametrize("style", ["{}f", "{}_full", "sys{}", "plant_{}", "{}1", "lower"])
+def test_siblings_of_mapped_names_are_taken(stored, style):
+    def called(name):
+        return f"sys_{name.lower()}" if style == "lower" else style.format(name)
+
+    matrices = {called(name): X for name, X in zip("ABCDE", (A, B, C, 4, M), strict=True)}
+    for mapped, plain in (("ABC", {"D": 9}), ("A", {})):
+        with pytest.warns(lmimor.LmimorWarning, match=f"{called('D')}, {called('E')}"):
+            model = load(stored(**matrices, **plain), names={k: called(k) for k in mapped})
+        assert (model.D, model.E.tolist(), model.C.tolist()) == (4, M.tolist(), C.tolist())
+
+
+@pytest.mark.parametrize(
+    ("others", "names", "ignored"),
+    [
+        ({"Af": A, "Bf": B, "Cf": C, "Df": A}, {"A": "Af", "B": "Bf", "C": "Cf"}, "Df"),
+        ({"Af": A, "Bf": B, "Cf": C, "Tsf": 0.1}, {"A": "Af", "B": "Bf", "C": "Cf"}, "Tsf"),
+        ({"A": A, "B2": B, "C1": C, "D12": 3}, {"B": "B2", "C": "C1"}, "D12"),
+        ({"A": A, "B": B, "Cz": C, "Dz": 3}, {"C": "Cz"}, "Dz"),
+    ],
+)
+def test_siblings_that_are_not_taken_are_named(stored, others, names, ignored):
+    reading = read_model(stored(**others), names=names)
+    assert (reading.model.D, reading.model.dt) == (0, 0)
+    assert any(f"variable {ignored} " in note and "ignored" in note for note in reading.notes)
+
+
+def test_siblings_among_text_files(tmp_path):
+    for name, matrix in {"Af": A, "Bf": B, "Cf": C, "Df": [[4]]}.items():
+        np.savetxt(tmp_path / f"{name}.txt", matrix)
+    names = {name: f"{name}f" for name in "ABC"}
+    assert read_model(tmp_path, names=names).model.D == 4
+    assert read_model(tmp_path, names=names | {"D": None}).model.D == 0
+
+
+@pytest.mark.parametrize("nothing", [None, "-"])
+def test_names_leave_variables_out(stored, nothing):
+    path = stored(A=A, B=B, C=C, D=3, E=M, M=M, Ts=0.1)
+    model = load(path, names=dict.fromkeys(["D", "E", "dt"], nothing))
+    assert (model.D, model.E, model.dt) == (0, None, 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "copy"),
+    [
+        ("Ad", M),
+        ("A_disc", M),
+        ("Phi", M),
+        ("F", scipy.linalg.expm(0.1 * A)),
+        ("A1", np.eye(2) + 0.1 * A),
+    ],
+)
+def test_sample_time_of_a_discretized_copy(stored, name, copy):
+    path = stored(A=A, B=B, C=C, D=0, Ts=0.1, **{name: copy})
+    with pytest.warns(lmimor.LmimorWarning, match=f"in Ts, which may belong to {name} .*dt=0"):
+        assert load(path).dt == 0.1
+    assert [load(path, dt).dt for dt in (0, 0.1)] == [0, 0.1]
+    assert load(path, names={"dt": "Ts"}).dt == 0.1
+
+
+def test_sample_time_that_is_the_models_own(stored):
+    Ad = scipy.linalg.expm(0.1 * A)
+    assert load(stored(A=Ad, B=B, C=C, Ts=0.1, Ac=A, Ar=Ad, F="text")).dt == 0.1
+    path = stored(A=A, B=B, Ad=Ad, Bd=B, Cd=C, Ts=0.1)
+    assert load(path, names={name: f"{name}d" for name in "ABC"}).dt == 0.1
+
+
+def test_time_step_beside_a_second_order_model(stored):
+    with pytest.warns(lmimor.LmimorWarning, match="sample time in dt.*dt=0"):
+        load(stored(M=M, D=DAMPING, K=K, B=B, C=C, dt=0.01))
+
+
+def test_both_forms_in_one_file(stored):
+    second = {"M": M, "D": DAMPING, "K": K}
+    whole = load(stored(**second, B=B, C=C))
+    first = {name: getattr(whole, name) for name in "ABCE"}
+    for variables, note in (
+        (second | first, "D of shape .* is the damping"),
+        (second | {"A": whole.A, "B": B, "C": C}, "A is ignored"),
+    ):
+        with pytest.warns(lmimor.LmimorWarning, match=note):
+            model = load(stored(**variables))
+        np.testing.assert_array_equal(response(model, 1j), response(whole, 1j))
+    assert load(stored(**second, A=A, B=B, C=C), names={"A": None}).order == 4
+
+
+def test_damping_that_fits_as_feedthrough(stored):
+    path = stored(M=1, D=3, K=2, A=[[0, 1], [-2, -3]], B=B, C=C)
+    with pytest.warns(lmimor.LmimorWarning, match="D is taken as the feedthrough"):
+        assert load(path).D == 3

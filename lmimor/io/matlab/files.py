@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import BinaryIO
 
 from lmimor.arrays import is_sparse
 from lmimor.errors import InputError
 from lmimor.io.matlab import v4, v5, v73
-from lmimor.io.matlab.objects import OTHER_MODELS, add_objects, refuse_object
+from lmimor.io.matlab.lti import READERS
+from lmimor.io.matlab.objects import OTHER_MODELS, Objects, refuse_object
 from lmimor.io.matlab.tags import text_variable
 from lmimor.io.matlab.workspace import Workspace, scipy_matlab, undamaged
-from lmimor.io.selection import candidates
+from lmimor.io.selection import candidates, checked_names, listing
 from lmimor.io.variables import Reading, model_from_variables
 from lmimor.models.interconnection import Model, as_system
 
@@ -24,12 +26,38 @@ _OCTAVE_FORMATS = {
 
 
 def read(stream: BinaryIO, names: Mapping[str, str] | None = None) -> Reading:
+    names = checked_names(names)
     with open_workspace(stream) as workspace:
-        if not names and not candidates(workspace):
-            for path, class_name in workspace.objects.items():
-                if class_name in OTHER_MODELS:
-                    refuse_object(path, class_name)
-        return model_from_variables(workspace, names)
+        notes = _offer_objects(workspace, stream.name, names) if workspace.objects else ()
+        reading = model_from_variables(workspace, names)
+    return replace(reading, notes=(*reading.notes, *notes))
+
+
+def _offer_objects(workspace: Workspace, file: str, names: Mapping[str, str]) -> tuple[str, ...]:
+    """Add the objects to the variables, and return a note on those that are passed over.
+
+    Beside a state-space model, a tf or a pid is mostly its controller, and is read only by name.
+    """
+    objects = Objects(workspace, file)
+    classes = workspace.objects
+    others = [path for path in classes if classes[path] in READERS and classes[path] != "ss"]
+    wanted = [stored for stored in names.values() if stored]
+    objects.offer_members(wanted)
+    models = candidates(workspace, names, sure=True)
+    held = [f".{path}" for path in workspace if path not in others]
+    if not models or not all(any(p.endswith(f".{stored}") for p in held) for stored in wanted):
+        for path in others:
+            objects.offer(path)
+    elif others and not wanted and "A" not in models:
+        return (
+            f"The model is read from {min(models).removesuffix('.A')}, and not from "
+            f"{listing(others)}. To choose, give names={{'A': '{others[0]}.A'}}.",
+        )
+    if not names and not candidates(workspace):
+        for path, class_name in classes.items():
+            if class_name in OTHER_MODELS:
+                refuse_object(path, class_name)
+    return ()
 
 
 @contextmanager
@@ -46,17 +74,11 @@ def open_workspace(stream: BinaryIO) -> Iterator[Workspace]:
         version = scipy_matlab().matfile_version(stream)[0]
     if version == _HDF5_VERSION:
         with v73.indexed(stream) as workspace:
-            yield _with_objects(workspace, stream)
+            yield workspace
     else:
         with undamaged():
             workspace = (v5 if version else v4).index(stream)
-        yield _with_objects(workspace, stream)
-
-
-def _with_objects(workspace: Workspace, stream: BinaryIO) -> Workspace:
-    if workspace.objects:
-        add_objects(workspace, stream.name)
-    return workspace
+        yield workspace
 
 
 def write(stream: BinaryIO, model: Model) -> None:

@@ -179,7 +179,7 @@ def _text_matrix(name: str, texts: str | Sequence[str]) -> bytes:
         cells = b"".join(_text_matrix("", text) for text in texts)
         return matrix_start("=", CELL, (len(texts), 1), name, len(cells)) + cells
     wide = texts.encode(f"utf-16-{sys.byteorder[0]}e", "replace")
-    # SciPy cannot read back a letter that takes two units of UTF-16.
+    # SciPy, which others read these files with, fails on a letter of two units of UTF-16.
     kind, data = (
         (_UTF16, wide) if len(wide) == 2 * len(texts) else (_UTF8, texts.encode(errors="replace"))
     )

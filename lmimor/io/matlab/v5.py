@@ -3,6 +3,7 @@
 import math
 import os
 import struct
+from contextlib import suppress
 from functools import partial
 from io import BytesIO
 from itertools import product
@@ -18,6 +19,7 @@ from lmimor.io.matlab.workspace import (
     DEEPEST,
     MOST_MEMBERS,
     Workspace,
+    mat_io,
     member_path,
     require_room,
     scipy_matlab,
@@ -116,14 +118,26 @@ class _File:
         size = header.end - elements.source.tell()
         front = tags.matrix_start(self._byte_order, header.flags, header.shape, "x", size)
         alone = BytesIO(self._preamble + front + elements.source.read(size))
-        codec = "utf-16-le" if self._byte_order == "<" else "utf-16-be"
-        value = scipy_matlab().loadmat(
-            alone, variable_names=["x"], spmatrix=False, uint16_codec=codec
-        )["x"]
+        if header.kind in (tags.TEXT, tags.CELL):
+            return self._text(alone)
+        value = self._parsed(alone)
         if is_sparse(value):
             return checked_sparse(value)
         # Only MATLAB's own type tells a sample time of true from a period of 1.
         return np.asarray(value, dtype=bool if header.is_logical else None)
+
+    def _parsed(self, alone: BytesIO) -> Any:
+        codec = "utf-16-le" if self._byte_order == "<" else "utf-16-be"
+        options = {"variable_names": ["x"], "spmatrix": False, "uint16_codec": codec}
+        return scipy_matlab().loadmat(alone, **options)["x"]
+
+    def _text(self, alone: BytesIO) -> Any:
+        """SciPy fails on letters of two units of UTF-16, and mat-io cuts SciPy's UTF-8 short."""
+        with suppress(TypeError, ValueError):
+            if "\ufffd" not in str((value := self._parsed(alone)).tolist()):
+                return value
+        reader = mat_io().v5.matreader5.MatFile5Reader(alone, self._byte_order)
+        return reader.get_variables(["x"])["x"]
 
     def _object_memory(self, name: str) -> float:
         elements, header = self._at(self._starts[name])

@@ -1,4 +1,4 @@
-"""The index of a MATLAB 7.3 file: HDF5, with every array stored transposed."""
+"""The index of a MATLAB 7.3 file, which is HDF5. mat-io decodes one array at a time."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,14 +6,14 @@ from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
-import scipy.sparse as sp
 
-from lmimor.arrays import Array
+from lmimor.arrays import is_sparse
 from lmimor.io.encoding import checked_sparse
 from lmimor.io.matlab.workspace import (
     DEEPEST,
     MOST_MEMBERS,
     Workspace,
+    mat_io,
     member_path,
     require_room,
     undamaged,
@@ -65,40 +65,14 @@ def _enter(workspace: Workspace, node: Any, path: str, parents: tuple[Any, ...])
 
 
 def _load(node: Any, path: str) -> Any:
-    if "MATLAB_sparse" in node.attrs:
-        return _sparse(node, path)
-    stored, kind = _array(node, path), _class(node)
-    if node.attrs.get("MATLAB_empty"):
-        if stored.all():
-            raise ValueError(f"{path} is marked as empty but is not")
-        return np.empty(stored.tolist())
-    if kind == "cell":
-        cells = np.empty(stored.size, dtype=object)
-        for number, member in enumerate(_referred(node, path)):
-            cells[number] = _load(member, path) if _class(member) == "char" else None
-        return cells
-    if kind == "char":
-        return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in stored.T])
-    return stored.T.astype(bool) if kind == "logical" else stored.T
-
-
-def _sparse(node: Any, path: str) -> Any:
-    parts = _members(node)
-    require_room(_memory(list(parts.values()), path), path)
-    starts = _array(parts["jc"], path).astype(np.int64).ravel()
-    # A matrix of zeros has neither values nor row numbers.
-    values, rows = (
-        _array(parts[name], path).ravel() if name in parts else np.zeros(0)
-        for name in ("data", "ir")
-    )
-    shape = (int(node.attrs["MATLAB_sparse"]), len(starts) - 1)
-    return checked_sparse(sp.csc_array((values, rows.astype(np.int64), starts), shape=shape))
-
-
-def _array(dataset: Any, path: str) -> Array:
-    require_room(_size(dataset), path)
-    stored = np.asarray(dataset[()])
-    return stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored
+    require_room(_memory([node], path), path)
+    if not _class(node):
+        return node[()].T
+    if node.attrs.get("MATLAB_empty") and node[()].all():
+        # mat-io would return uninitialized memory.
+        raise ValueError(f"{path} is marked as empty but is not")
+    value = mat_io().v7.matreader7.MatRead7(node.file).read_h5_data(node)
+    return checked_sparse(value) if is_sparse(value) else value
 
 
 def _size(dataset: Any) -> float:
@@ -135,7 +109,8 @@ def _members(group: Any) -> dict[Any, Any]:
 
 
 def _referred(dataset: Any, path: str) -> list[Any]:
-    return [dataset.file[reference] for reference in _array(dataset, path).flat]
+    require_room(_size(dataset), path)
+    return [dataset.file[reference] for reference in dataset[()].flat]
 
 
 def _class(node: Any) -> str:

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 from lmimor.errors import InputError, LmimorError
@@ -56,6 +58,26 @@ def scipy_matlab() -> Any:
     from scipy.io import matlab
 
     return matlab
+
+
+@cache
+def mat_io() -> Any:
+    """mat-io, imported on first use. A failure to import is no fault of the file."""
+    try:
+        import pandas
+
+        # Its import sets an option for the whole program, and one that pandas 4 no longer has.
+        options, pandas.options = pandas.options, SimpleNamespace(future=SimpleNamespace())
+        try:
+            import matio
+        finally:
+            pandas.options = options
+    except Exception as error:
+        raise ImportError(
+            f"This MATLAB file needs the package mat-io, which fails to import ({error}). "
+            "Run pip install --upgrade mat-io pandas."
+        ) from error
+    return matio
 
 
 @contextmanager

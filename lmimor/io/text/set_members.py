@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lmimor.errors import InputError
-from lmimor.io.selection import FIRST_ORDER, SECOND_ORDER, checked_names
+from lmimor.io.selection import FIRST_ORDER, SECOND_ORDER, checked_names, siblings
 from lmimor.io.variables import SAMPLE_TIME_NAMES
 
 _MATRICES = {*FIRST_ORDER, *SECOND_ORDER}
@@ -91,8 +91,9 @@ def _files(folder: Path) -> list[Path]:
 
 
 def _members(folder: Path, names: Mapping[str, str]) -> list[Member]:
+    alike = [path for name in FIRST_ORDER if name not in names for path in siblings(names, name)]
     variables = sorted(
-        {*names.values(), *_MATRICES, *SAMPLE_TIME_NAMES},
+        {*filter(None, names.values()), *alike, *_MATRICES, *SAMPLE_TIME_NAMES},
         key=lambda name: (-len(name), name not in names.values()),
     )
     found = (_member(file, variables) for file in _files(folder))
