@@ -3,6 +3,7 @@
 import re
 import time
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -84,7 +85,7 @@ class Comparison:
 
     def _table(self) -> list[list[str]]:
         """The headings, and the cells of each method that gave a result."""
-        error = f"{NORM_NAMES[self.norm]} error"
+        error = "error in the band" if self.norm == "band" else f"{NORM_NAMES[self.norm]} error"
         cells = [_cells(row, row.result) for row in self.rows if row.result is not None]
         return [["method", "order", "bound", "norm of bound", error, "stable", "time"], *cells]
 
@@ -119,6 +120,7 @@ def compare(
 
     Each bound is in its method's own norm, but each error is the H∞ norm of G - Gr. For an unstable
     model that is infinite, so the error is then the L∞ norm, the peak gain over all frequencies.
+    With a `band` it is the peak within that.
     A method that does not apply, or fails, gets a row with the reason.
 
     Args:
@@ -143,7 +145,7 @@ def compare(
         options["untouched"] = tuple(options["untouched"])  # an iterator would serve only once
     if (order is not None or tol is not None) or options.get("margin") is None:
         Request.of(partitioned, order, tol, options.get("untouched", ()))
-    ruler = _Ruler(partitioned.model)
+    ruler = _Ruler(partitioned.model, options.get("band") is not None)
     rows = []
     for done, method in enumerate(chosen):
         with stage(f"{method.name} ({done + 1} of {len(chosen)})", share=done / len(chosen)):
@@ -197,13 +199,11 @@ def _attempt(
 class _Ruler:
     """Measures the errors of all reductions of one model in one norm."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        try:
-            with stage("checking stability"):
-                self.norm = "hinf" if is_stable(model) else "linf"
-        except LmimorError:
-            self.norm = "linf"
+    def __init__(self, model: Model, in_band: bool) -> None:
+        self._model, self.norm = model, "band" if in_band else "linf"
+        with suppress(LmimorError), stage("checking stability"):
+            if not in_band and is_stable(model):
+                self.norm = "hinf"
 
     def measured(self, row: Row) -> Row:
         if row.result is None:
@@ -216,6 +216,8 @@ class _Ruler:
         return replace(row, error=error, sampled=sampled and bool(np.isfinite(error)))
 
     def _error(self, result: Reduction) -> tuple[float, bool]:
+        if self.norm == "band":
+            return result.error(), result.sampled
         if self.norm == "hinf" and not result.stable:
             return np.inf, False
         # Only the result's own measurement cancels the unstable poles that it has kept.

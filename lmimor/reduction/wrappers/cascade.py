@@ -56,5 +56,7 @@ class Cascade(Substitution):
     def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
         notes = result.notes
         if result.method == "subsystem" and not self.given.model.structured:
+            if result._lmi is not None:  # one of the default's starts, which users know as this
+                return replace(result, norm="weighted", method="balanced")
             notes += ("On a model between its weights, 'subsystem' is Enns's method.",)
         return replace(result, norm="weighted", notes=notes)

@@ -101,3 +101,11 @@ def test_cd_player(data):
 def test_bad_bands(options, message):
     with pytest.raises(InputError, match=message):
         reduce(diagonal(0.1, 0.2, dt=0.1), 1, **options)
+
+
+def test_a_comparison_measures_within_the_band():
+    G = diagonal(-0.1, -1, -10, -100)
+    table = lmimor.compare(G, 1, methods=["auto", "balanced", "hankel"], band=(30, 300))
+    assert table.norm == "band" and "takes no band" in table["hankel"].reason
+    error = on_grid(G, table["balanced"].result.model, 30, 300)
+    assert table["auto"].error < table["balanced"].error == pytest.approx(error, rel=1e-4)
