@@ -188,7 +188,9 @@ def _positions(kind: str, entry: Any, names: tuple[str, ...], count: int) -> lis
         vector = re.escape(entry) + r"\[\d+\]"
         if found := [index for index, name in enumerate(names) if re.fullmatch(vector, name)]:
             return found
-    elif isinstance(entry, Integral) and type(entry) is not bool and -count <= int(entry) < count:
+    elif (
+        not isinstance(entry, bool) and isinstance(entry, Integral) and -count <= int(entry) < count
+    ):
         return [int(entry) % count]
     known = f", or a name such as {', '.join(map(repr, names[:10]))}" if names else ""
     raise SignalError(
