@@ -11,6 +11,8 @@ from lmimor.cli.flags import WEIGHTS, as_flags
 from lmimor.errors import InputError
 from lmimor.io.files import CONTINUOUS_ASSUMED, read_model, source_files, with_sample_time
 from lmimor.io.mapped import mapped_files, read_mapped
+from lmimor.io.text.matrix_sets import stored_sample_time
+from lmimor.io.text.set_members import members_of
 from lmimor.io.variables import Reading
 from lmimor.models.implicit import ImplicitModel
 from lmimor.models.interconnection import Model, as_system
@@ -56,16 +58,8 @@ def read_inputs(
     """What MODEL, --dt, --names, --closed-loop and the weights among the `options` describe."""
     mapping = _mapping("--names", names)
     period = None if dt is None else _sample_time(dt)
-    if arrays := mapped_files(Path(source), mapping):
-        if engine is not None:
-            mapped, timed = read_mapped(arrays, period or 0), period is not None
-            notes = [] if timed else [CONTINUOUS_ASSUMED]
-            return Inputs(mapped._ports, timed, notes, list(arrays.values()), mapped=mapped)
-        if all(path.suffix == ".npy" for path in Path(source).iterdir()):
-            raise InputError(
-                f"{source} holds .npy files, which only `lmimor reduce --engine` reads. Give an "
-                "engine, or save the matrices as one .npz file."
-            )
+    if engine is not None and (arrays := mapped_files(Path(source), mapping)):
+        return _on_disk(Path(source), arrays, period)
     reading, files = _read(source, period, mapping)
     model = as_system(reading.model) if closed_loop else reading.model
     inputs = Inputs(model, reading.timed, list(reading.notes), files)
@@ -78,6 +72,20 @@ def read_inputs(
             inputs.notes += [f"{options[name]}: {note}" for note in weight.notes]
             inputs.files += files
     return inputs
+
+
+def _on_disk(folder: Path, arrays: dict[str, Path], dt: float | None) -> Inputs:
+    """A folder of .npy files, for an engine that reads A and E by blocks."""
+    stored, timing = stored_sample_time(folder)
+    ports = read_mapped(arrays, stored or 0)._ports
+    reading = with_sample_time(Reading(ports, timed=stored is not None), dt)
+    notes = [
+        f"{member.path.name} is not read: an engine takes the matrices from .npy files."
+        for member in members_of(folder, "")
+        if member.variable in {"D", "E"} - set(arrays)
+    ]
+    mapped, files = read_mapped(arrays, reading.model.dt), [*arrays.values(), *timing]
+    return Inputs(mapped._ports, reading.timed, [*reading.notes, *notes], files, mapped=mapped)
 
 
 def read_reduced(source: str, dt: str | None, names: str | None, full: Inputs | None) -> Inputs:

@@ -14,10 +14,10 @@ from lmimor.certificates.base import Certificate
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.matching import differences
 from lmimor.errors import CertificateError, InputError, LmimorWarning, ProblemTooLargeError, warn
-from lmimor.io import certificates, npz
+from lmimor.io import certificates, hdf5, npz
 from lmimor.io.atomic import atomic_write, require_writable
 from lmimor.io.matlab import files as matlab
-from lmimor.io.text import descriptions, matrix_sets
+from lmimor.io.text import descriptions, json_files, matrix_sets, openfast
 from lmimor.io.variables import IF_CONTINUOUS, Reading
 from lmimor.models.control_loops import as_interconnection, is_control_loop
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
@@ -31,13 +31,17 @@ _HOW_TO_GET_ONE = "lmimor.certify(original, reduced) makes a certificate for any
 @dataclass(frozen=True)
 class Format:
     read: Callable[[BinaryIO, Mapping[str, str] | None], Reading]
-    write: Callable[[BinaryIO, Model], None]
-    holds_wiring: bool
+    write: Callable[[BinaryIO, Model], None] | None = None
+    holds_wiring: bool = False
 
 
 FORMATS = {
     ".mat": Format(matlab.read, matlab.write, holds_wiring=False),
     ".npz": Format(npz.read, npz.write, holds_wiring=True),
+    ".h5": Format(hdf5.read),
+    ".hdf5": Format(hdf5.read),
+    ".json": Format(json_files.read),
+    ".lin": Format(openfast.read),
 }
 
 
@@ -50,8 +54,9 @@ def load(
     `save`. An `LmimorWarning` reports each guess, such as C = B' where no C is stored.
 
     Args:
-        path: A .mat or .npz file; a .toml description of an interconnection; or, for Matrix Market
-            or text files of one matrix each, their folder, their common stem or any one of them.
+        path: A .mat, .npz, .h5, .json or OpenFAST .lin file; a .toml description of an
+            interconnection; or, for Matrix Market, Abaqus, .npy or text files of one matrix each,
+            their folder, their common stem or any one of them.
         dt: The sample time, in place of the stored one. With neither, time is continuous.
         names: The variable that holds each matrix, where it has another name: `{"A": "Af"}`.
             None leaves a matrix out: `{"D": None}`.
@@ -85,7 +90,7 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
         if isinstance(content, Certificate):
             certificates.write(stream, content)
         else:
-            _format(path).write(stream, content)
+            _writer(path)(stream, content)
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -283,7 +288,9 @@ def with_sample_time(reading: Reading, dt: float | None) -> Reading:
 
 def require_savable(path: Path, model: Model) -> None:
     """Refuse a path to which a model of this kind cannot be saved."""
-    holds_wiring = not _is_set(path) and _format(path).holds_wiring
+    if not _is_set(path):
+        _writer(path)
+    holds_wiring = not _is_set(path) and FORMATS[path.suffix.lower()].holds_wiring
     if not holds_wiring and isinstance(model, Interconnection):
         raise InputError(
             f"Cannot write {path}: this format would lose the wiring of an interconnection. "
@@ -307,13 +314,14 @@ def require_certificate_path(path: Path) -> None:
     require_writable(path)
 
 
-def _format(path: Path) -> Format:
-    if path.suffix.lower() not in FORMATS:
+def _writer(path: Path) -> Callable[[BinaryIO, Model], None]:
+    writers = {suffix: entry.write for suffix, entry in FORMATS.items() if entry.write}
+    if path.suffix.lower() not in writers:
         raise InputError(
             f"The extension of {path.name!r} names no format that can be written. "
-            f"Use {' or '.join(FORMATS)}, or .mtx for Matrix Market files."
+            f"Use {' or '.join(writers)}, or .mtx for Matrix Market files."
         )
-    return FORMATS[path.suffix.lower()]
+    return writers[path.suffix.lower()]
 
 
 def as_path(path: Any) -> Path:

@@ -31,15 +31,16 @@ def mapped_files(folder: Path, names: Mapping[str, str] | None = None) -> dict[s
 
 
 def read_mapped(files: Mapping[str, Path], dt: float = 0) -> ImplicitModel:
-    return ImplicitModel(dt=dt, **{name: _mapped(path) for name, path in files.items()})
+    return ImplicitModel(dt=dt, **{name: open_array(path) for name, path in files.items()})
 
 
-def _mapped(path: Path) -> Any:
+def open_array(path: Path) -> Any:
+    """The array in a .npy file, which is not read until it is used and never unpickled."""
     try:
         return np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # A damaged header fails in Python's own parser, in many ways.
         cause = getattr(error, "strerror", None) or error
         raise InputError(
             f"Cannot read {path}: {cause}. It must be an array of numbers from numpy.save, which "
-            "every rank can open."
+            "every process can open."
         ) from None

@@ -30,7 +30,6 @@ def on_ranks(ranks, model, *options, **environment):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("", "only `lmimor reduce --engine` reads"),
         ("--engine gpu", "scalapack, hierarchical"),
         ("--option engine=hierarchical", "Give it as --engine"),
         ("--engine hierarchical --certificate proof.npz", "Leave --certificate out"),

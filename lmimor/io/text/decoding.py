@@ -2,9 +2,11 @@
 
 import codecs
 import gzip
+import os
 import re
 import zlib
 from pathlib import Path
+from typing import BinaryIO
 
 from lmimor.errors import InputError
 from lmimor.resources import require_memory
@@ -30,12 +32,17 @@ NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?")
 
 
 def read_text(path: Path, *, exact: bool = False) -> str:
+    with path.open("rb") as stream:
+        return stream_text(stream, exact=exact)
+
+
+def stream_text(stream: BinaryIO, *, exact: bool = False, expansion: int = _EXPANSION) -> str:
     """The file's text with Unix line ends.
 
     Unless the text must be `exact`, typographic signs become plain ones, and letters of an unknown
     code page are replaced: they can stand in titles and comments, but never in a number.
     """
-    content = _content(path)
+    content = _content(stream, expansion)
     encoding = _encoding(content)
     try:
         text = content.decode(
@@ -60,6 +67,13 @@ def _joined_groups(text: str) -> str:
     return text if _NO_BREAK_IN_NUMBER.search(joined) else joined
 
 
+def unfenced(text: str) -> str:
+    """Text copied from a web page brings its code fence and no-break spaces along."""
+    if "```" in text:
+        text = re.sub(r"(?m)^[^\S\n]*```.*", "", text)
+    return text.replace("\xa0", " ")
+
+
 def python_spelling(numbers: str) -> str:
     """The text with decimal commas and Fortran's exponents written as `float` reads them."""
     return numbers.translate(_PYTHON_SPELLING)
@@ -80,29 +94,28 @@ def _encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def _content(path: Path) -> bytes:
-    with path.open("rb") as stream:
-        compressed = stream.read(len(_GZIP_MARK)) == _GZIP_MARK
-        stream.seek(0)
-        if not compressed:
-            _require_room(path, path.stat().st_size)
-            return stream.read()
-        try:
-            with gzip.GzipFile(fileobj=stream) as unpacked:
-                # The size in a gzip trailer wraps at 4 GB, so it is counted in a first pass.
-                while unpacked.read(_CHUNK):
-                    _require_room(path, unpacked.tell())
-                unpacked.seek(0)
-                return unpacked.read()
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(
-                f"Its gzip stream is truncated or damaged ({error}). Copy or compress it again."
-            ) from None
+def _content(stream: BinaryIO, expansion: int) -> bytes:
+    def require_room(size: int) -> None:
+        require_memory(
+            expansion * size,
+            f"Reading {size / 1e6:,.0f} MB of text from {getattr(stream, 'name', 'a stream')}",
+            "Store the model with sparse matrices, or in a .mat or .npz file.",
+        )
 
-
-def _require_room(path: Path, size: int) -> None:
-    require_memory(
-        _EXPANSION * size,
-        f"Reading {size / 1e6:,.0f} MB of text from {path}",
-        "Store the model with sparse matrices, or in a .mat or .npz file.",
-    )
+    compressed = stream.read(len(_GZIP_MARK)) == _GZIP_MARK
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    if not compressed:
+        require_room(size)
+        return stream.read()
+    try:
+        with gzip.GzipFile(fileobj=stream) as unpacked:
+            # The size in a gzip trailer wraps at 4 GB, so it is counted in a first pass.
+            while unpacked.read(_CHUNK):
+                require_room(unpacked.tell())
+            unpacked.seek(0)
+            return unpacked.read()
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(
+            f"Its gzip stream is truncated or damaged ({error}). Copy or compress it again."
+        ) from None

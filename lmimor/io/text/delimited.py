@@ -1,6 +1,7 @@
 """One matrix as rows of text, as spreadsheets, programs and people write them."""
 
 import csv
+import io
 import re
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -30,7 +31,13 @@ _NUMBERED_NAME = re.compile(r"(\D+)(\d{1,9})\W?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.IGNORECASE)
 _REMARKS = re.compile(r"(note|comment|remark|description|unit)s?", re.IGNORECASE)
 
+_PLAIN_BYTES = b"0123456789eE+-.,; \t\n"
+_DATA_LINE = re.compile(r"^[^\n#%!/\d]*\d", re.MULTILINE)
+# The style of a long file is taken from this many lines.
+_HEAD = 200
+
 Line = tuple[int, str]
+Labels = tuple[str, ...]
 
 
 class Comma(Enum):
@@ -48,6 +55,8 @@ class Table:
         groups: Whether the other mark is shown to group thousands.
         doubt: Set if all cells with a mark are like 1,000. `matrix` takes it for a decimal mark.
         if_grouped: The matrix if that mark groups thousands.
+        labels: Those of the rows and those of the columns, or none.
+        may_be_title: Whether the labels of the columns might be the words of a title.
     """
 
     matrix: Matrix
@@ -56,18 +65,71 @@ class Table:
     groups: bool = False
     doubt: Doubt | None = None
     if_grouped: Matrix | None = None
+    labels: tuple[Labels, Labels] = ((), ())
+    may_be_title: bool = False
 
     def below_column_numbers(self) -> "Table":
         """The table without a first row of 0, 1, 2, …, which may be a header or may be data."""
         matrix = self.matrix
-        if isinstance(matrix, np.ndarray) and len(matrix) > 1 and _counts(list(matrix[0])):
+        is_table = isinstance(matrix, np.ndarray) and matrix.ndim == 2 and len(matrix) > 1
+        if is_table and _counts(list(matrix[0])):
             grouped = None if self.if_grouped is None else self.if_grouped[1:]
             return replace(self, matrix=matrix[1:], if_grouped=grouped)
         return self
 
 
-def parse(text: str) -> list[Table]:
-    """The readings of the text: one, or two where `1,5` may be one number or two."""
+def parse(text: str, *, square: bool = False) -> list[Table]:
+    """The readings of the text: one, or two where `1,5` may be one number or two.
+
+    A long table that must be `square` and is far from it is refused from its first lines.
+    """
+    *first, rest = text.split("\n", _HEAD)
+    head = "\n".join(first)
+    if len(first) < _HEAD:
+        return _readings(text)
+    try:
+        tables = _readings(head)
+    except InputError:
+        return _readings(text)
+    if square and all(table.matrix.shape[0] > _HEAD / 4 for table in tables):
+        rows, columns = tables[0].matrix.shape
+        rows += sum(1 for _ in _DATA_LINE.finditer(rest))
+        if rows > 2 * max(columns, _HEAD):
+            raise InputError(
+                f"It has {rows} rows of {columns} numbers, but the matrix must be square. Export "
+                "it with one row to a line, or as Matrix Market if it is a list of entries."
+            )
+    whole = _continued(tables[0], head, rest) if len(tables) == 1 else None
+    return [whole] if whole else _readings(text)
+
+
+def _continued(table: Table, head: str, rest: str) -> Table | None:
+    """The table with the rest of its file, if that is plain numbers which NumPy reads quickly."""
+    body = rest.encode()
+    if table.doubt or table.groups or body.translate(None, _PLAIN_BYTES) or not body.strip():
+        return None
+    lines = _lines(head)
+    separator = _separators(lines)[0]
+    marks = {mark for mark in OTHER_MARK if mark != separator and mark in rest}
+    if not marks <= {table.decimal} or _DECLARED_SEPARATOR.match(head):
+        return None
+    body = lines[-1][1].encode() + b"\n" + body
+    try:
+        below = np.loadtxt(
+            io.BytesIO(body if separator == "," else body.replace(b",", b".")),
+            delimiter=None if separator in (_BLANKS, _ONE_COLUMN) else separator,
+            ndmin=2,
+        )
+    except ValueError:
+        return None
+    above = np.asarray(table.matrix)
+    # The head's last line is read both ways, so labels or an indent show here.
+    if not np.array_equal(below[0], above[-1]):
+        return None
+    return replace(table, matrix=np.vstack([above, below[1:]]))
+
+
+def _readings(text: str) -> list[Table]:
     if packed := _PACKED_BY_OCTAVE.search(text):
         raise InputError(f"It holds Octave's packed {packed[1]}. Save full(X) with save -ascii.")
     if declared := _DECLARED_SEPARATOR.match(text):
@@ -157,7 +219,33 @@ def _table(lines: list[Line], separator: str) -> Table:
     rows = [(number, _cells(line, separator)) for number, line in lines]
     rows, grouping = ungrouped(_without_remarks(rows))
     _require_plain_layout(rows)
-    rows = _below_headings(_without_labels(rows))
+    numbers = _below_headings(_without_labels(rows))
+    labels = _labels(rows, numbers)
+    # Blanks separate the words of a title too, and above one column any text would fit.
+    may_be_title = not labels[0] and (
+        separator == _BLANKS or (len(labels[1]) == 1 and " " in labels[1][0])
+    )
+    table = _numbers(numbers, separator, grouping)
+    return replace(table, labels=labels, may_be_title=may_be_title)
+
+
+def _labels(rows: list[Row], numbers: list[Row]) -> tuple[Labels, Labels]:
+    """The labels of the rows and of the columns, from the cells around the `numbers`."""
+    whole, (start, first) = dict(rows), numbers[0]
+    left = tuple(whole[line][0] for line, cells in numbers if len(whole[line]) > len(cells))
+    width = len(first) - len(list(takewhile(lambda cell: not cell, first)))
+    headers = [
+        tuple(cells[-width:])
+        for line, cells in rows
+        if line < start and len(cells) in (width, len(whole[start])) and not cells[0].endswith(":")
+    ]
+    # A title stands above the header, and units stand below it.
+    named = [h for h in headers if len(set(h)) == width and all(cell[:1].isalpha() for cell in h)]
+    nearest = named[-1:] if width == 1 else named[:1]
+    return left if all(left) else (), nearest[0] if nearest else ()
+
+
+def _numbers(rows: list[Row], separator: str, grouping: str | None) -> Table:
     # A table may start in any column of a spreadsheet.
     while all(len(cells) > 1 and not cells[0] for _, cells in rows):
         rows = [(number, cells[1:]) for number, cells in rows]
@@ -216,7 +304,7 @@ def _without_remarks(rows: list[Row]) -> list[Row]:
 
 
 def _require_plain_layout(rows: list[Row]) -> None:
-    """Labels are dropped, so refuse those which say that the numbers are not the matrix."""
+    """Refuse labels which say that the numbers are not the matrix."""
     if _TOTAL.fullmatch(rows[-1][1][0]):
         raise InputError(f"Line {rows[-1][0]} is labelled {rows[-1][1][0]!r}. Remove that row.")
     for number, cells in takewhile(lambda row: not _VALUE.fullmatch(row[1][0]), rows):

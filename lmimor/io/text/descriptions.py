@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lmimor.errors import InputError
-from lmimor.io.text.decoding import excerpt, read_text
+from lmimor.io.text.decoding import excerpt, read_text, unfenced
 from lmimor.io.variables import Reading
 from lmimor.models.interconnection import as_system
 from lmimor.models.wiring import interconnect
@@ -49,7 +49,12 @@ def parse(path: Path) -> Description:
     """What the file says, checked but with no subsystem read yet."""
     document = _document(read_text(path, exact=True))
     version = document.get("version", VERSION)
-    if type(version) is not int or not 1 <= version <= VERSION:
+    if type(version) is not int or version < 1:
+        raise InputError(
+            f"It has version = {version!r}. Write version = {VERSION}, a whole number without "
+            "quotes."
+        )
+    if version > VERSION:
         raise InputError(
             f"It has version = {version!r}, and this lmimor reads up to version = {VERSION}. "
             "Correct that line, or upgrade lmimor."
@@ -100,11 +105,7 @@ def assemble(description: Description, read: Callable[[Part], Reading]) -> Readi
 
 
 def _document(text: str) -> dict[str, Any]:
-    # Text copied from a web page brings its code fence and no-break spaces along.
-    lines = [
-        "" if line.lstrip().startswith("```") else line.replace("\xa0", " ")
-        for line in text.split("\n")
-    ]
+    lines = unfenced(text).split("\n")
     try:
         return tomllib.loads("\n".join(lines))
     except (ValueError, RecursionError) as error:

@@ -42,7 +42,7 @@ def parse(text: str) -> Matrix:
         f"The {rows}×{columns} matrix of {count} entries that a Matrix Market header declares",
         "Check its line of sizes.",
     )
-    entries = _entries(text, size_line.end(), values + 2 * sparse)
+    entries = number_rows(text, size_line.end(), values + 2 * sparse)
     if len(entries) != count:
         raise InputError(
             f"It declares {count} entries and holds {len(entries)}, so it is "
@@ -77,15 +77,9 @@ def write(stream: BinaryIO, matrix: Matrix, comments: Iterable[str] = ()) -> Non
 
 def _banner(text: str) -> tuple[bool, int, int]:
     """Whether the layout is sparse, the numbers in one value, and the mirror's sign."""
-    if not text or text.isspace():
-        raise InputError("It is empty. Export it again, or remove it.")
     banner = _BANNER.match(text)
-    if banner is None:
-        raise InputError(
-            f"It starts with {excerpt(text.lstrip())} and not with %%MatrixMarket. Export it "
-            "again, or give a plain table of numbers the extension .txt."
-        )
-    match banner[1].lower().split():
+    words = banner[1].strip() if banner else ""
+    match words.lower().split():
         case ["matrix", _, "pattern", *_]:
             raise InputError("It is a pattern, with positions but no values. Export the values.")
         case ["matrix", "coordinate" | "array" as layout, field, symmetry, *_] if (
@@ -93,7 +87,7 @@ def _banner(text: str) -> tuple[bool, int, int]:
         ):
             return layout == "coordinate", _VALUE_COLUMNS[field], _MIRRORS[symmetry]
     raise InputError(
-        f"Its first line declares {banner[1].strip()[:80]!r}. It needs four words: matrix; "
+        f"Its first line declares {words[:80]!r}. It needs four words: matrix; "
         f"coordinate or array; {' or '.join(_VALUE_COLUMNS)}; {' or '.join(_MIRRORS)}."
     )
 
@@ -114,7 +108,7 @@ def _sizes(line: str, sparse: bool, mirror: int) -> tuple[int, int, int]:
     return rows, columns, rows * (rows + mirror) // 2 if mirror else rows * columns
 
 
-def _entries(text: str, start: int, width: int) -> Array:
+def number_rows(text: str, start: int, width: int) -> Array:
     """A row for each line from `start` on."""
     if not _CONTENT_LINE.search(text, start):
         return np.zeros((0, width))

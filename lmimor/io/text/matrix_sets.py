@@ -5,6 +5,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -15,10 +16,13 @@ import numpy as np
 from lmimor.arrays import Matrix
 from lmimor.errors import InputError
 from lmimor.io.atomic import atomic_write_all, require_writable
-from lmimor.io.text import delimited, market
+from lmimor.io.mapped import open_array
+from lmimor.io.text import abaqus, delimited, market
 from lmimor.io.text.decoding import read_text
 from lmimor.io.text.delimited import Comma, Table
+from lmimor.io.text.labels import aligned
 from lmimor.io.text.set_members import (
+    ARRAY_ENDING,
     Member,
     find_set,
     members_of,
@@ -27,6 +31,7 @@ from lmimor.io.text.set_members import (
     variable_names,
 )
 from lmimor.io.variables import SAMPLE_TIME_NAMES, Reading, model_from_variables
+from lmimor.models.interconnection import as_system
 from lmimor.systems.system import System
 
 VERSION = 1
@@ -43,27 +48,96 @@ Choice = dict[str, Table]
 def read(path: Path, names: Mapping[str, str] | None = None) -> Reading:
     names = variable_names(names)
     members = find_set(path, names)
-    readings, labels = {}, {}
-    for member in members:
-        try:
-            text = read_text(member.path)
-            if market.has_banner(text) or member.ending in MARKET_ENDINGS:
-                readings[member.variable] = [Table(market.parse(text))]
-                labels.update(_stored_labels(text))
-            else:
-                readings[member.variable] = delimited.parse(text)
-        except (InputError, OSError) as error:
-            cause = f"{error.strerror}." if isinstance(error, OSError) else error
-            raise InputError(f"{member.path.name}: {cause}") from None
+    roles = _roles(members, names)
+    # Beside M and K, the damping is E or else D.
+    square = {"A", "E"} if "A" in roles else {"M", "K", "E" if "E" in roles else "D"}
+    readings, stored, notes = _contents(members, roles, square)
 
     def build(choice: Choice) -> Reading:
         return model_from_variables(
-            labels | {k: table.matrix for k, table in choice.items()}, names
+            stored | {k: table.matrix for k, table in choice.items()}, names
         )
 
-    reading = _settled(readings, build, members)
-    notes = [f"{file.name} is not read as part of the model." for file in overlooked(members)]
-    return Reading(reading.model, (*reading.notes, *notes), reading.timed)
+    choice, reading, remarks = _settled(readings, build, members)
+    tables, signals, reordering = aligned(
+        {
+            role: choice[m.variable]
+            for role, m in roles.items()
+            if choice[m.variable].matrix.ndim == 2
+        },
+        {role: member.path.name for role, member in roles.items()},
+        square,
+    )
+    if reordering:
+        reading = build(choice | {roles[role].variable: table for role, table in tables.items()})
+    notes += [*reading.notes, *remarks, *reordering]
+    notes += [f"{file.name} is not read as part of the model." for file in overlooked(members)]
+    return replace(reading, model=_named(as_system(reading.model), signals), notes=tuple(notes))
+
+
+def stored_sample_time(folder: Path) -> tuple[float | None, list[Path]]:
+    """The sample time in a folder's dt or Ts file, and that file, with no matrix read."""
+    members = [m for m in members_of(folder, "") if m.variable in SAMPLE_TIME_NAMES]
+    readings = _contents(members, {}, set())[0]
+    times = {name: min((t.matrix for t in found), key=np.size) for name, found in readings.items()}
+    reading = model_from_variables(dict.fromkeys("ABC", np.ones((1, 1))) | times)
+    return reading.model.dt if reading.timed else None, [member.path for member in members]
+
+
+def _roles(members: list[Member], names: Mapping[str, str]) -> dict[str, Member]:
+    """The file of each matrix: the one that is mapped to it, or has its name, or a small letter."""
+    held = {member.variable: member for member in members}
+    free = {name: member for name, member in held.items() if name not in names.values()}
+    roles = {name.upper(): member for name, member in free.items() if name in set("abcde")}
+    roles |= {name: member for name, member in free.items() if name not in set("abcde")}
+    roles |= {role: held[name] for role, name in names.items() if name in held}
+    unused = {"A"} if {"M", "K"} & set(names) else set()
+    return {role: member for role, member in roles.items() if role not in unused}
+
+
+def _contents(
+    members: list[Member], roles: Mapping[str, Member], square: set[str]
+) -> tuple[dict[str, list[Table]], dict[str, Any], list[str]]:
+    """The readings of each variable, the names that `write` stored, and notes."""
+    readings, stored, headerless = {}, {}, {}
+    leads = [roles.get(role) for role in ("A", "M", "K") if role in square]
+    for member in members:
+        if member.ending == ARRAY_ENDING:
+            readings[member.variable] = [Table(np.asarray(open_array(member.path)))]
+            continue
+        try:
+            text = read_text(member.path)
+            if market.has_banner(text):
+                readings[member.variable] = [Table(market.parse(text))]
+                stored.update(_stored_labels(text))
+            elif member.ending in MARKET_ENDINGS:
+                headerless[member.path.name] = abaqus.parse(text)
+            else:
+                readings[member.variable] = delimited.parse(text, square=member in leads)
+        except (InputError, OSError) as error:
+            cause = f"{error.strerror}." if isinstance(error, OSError) else error
+            raise InputError(f"{member.path.name}: {cause}") from None
+    known = [readings[m.variable][0].matrix for m in leads if m and m.variable in readings]
+    matrices, notes = abaqus.assemble(
+        headerless,
+        dict.fromkeys(headerless, "") | {m.path.name: role for role, m in roles.items()},
+        square,
+        max((matrix.shape[0] for matrix in known if matrix.ndim), default=0),
+    )
+    readings |= {
+        m.variable: [Table(matrices[m.path.name])] for m in members if m.path.name in matrices
+    }
+    return readings, stored, notes
+
+
+def _named(system: System, signals: Mapping[str, tuple[str, ...]]) -> System:
+    counts = {"input_names": system.n_inputs, "output_names": system.n_outputs}
+    changes: dict[str, Any] = {
+        key: labels
+        for key, labels in signals.items()
+        if getattr(system, key) is None and len(set(labels)) == len(labels) == counts[key]
+    }
+    return system.replace(**changes) if changes else system
 
 
 def sources(path: Path, names: Mapping[str, str] | None = None) -> list[Path]:
@@ -72,8 +146,8 @@ def sources(path: Path, names: Mapping[str, str] | None = None) -> list[Path]:
 
 def _settled(
     readings: dict[str, list[Table]], build: Callable[[Choice], Reading], members: list[Member]
-) -> Reading:
-    """The one model that the files give: shapes decide first, and then a common style."""
+) -> tuple[Choice, Reading, list[str]]:
+    """The one model that the files give, and notes. Shapes decide, and then a common style."""
     files = {member.variable: member.path.name for member in members}
     choices = [dict(zip(readings, choice, strict=True)) for choice in product(*readings.values())]
     choices.sort(key=_is_mixed)
@@ -98,7 +172,8 @@ def _settled(
             "sep=; for one column or sep=, for two."
         )
     if any(table.doubt for table in choice.values()):
-        reading = build({k: _undoubted(files[k], table, choice) for k, table in choice.items()})
+        choice = {k: _undoubted(files[k], table, choice) for k, table in choice.items()}
+        reading = build(choice)
     if _is_mixed(choice):
         notes += [
             f"The commas in {files[name]} are read as {table.comma.value}, since only then do the "
@@ -106,7 +181,7 @@ def _settled(
             for name, table in choice.items()
             if table.comma and len(readings[name]) > 1
         ]
-    return Reading(reading.model, (*reading.notes, *notes), reading.timed)
+    return choice, reading, notes
 
 
 def _undoubted(file: str, table: Table, choice: Choice) -> Table:

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lmimor.errors import InputError
@@ -11,9 +11,12 @@ from lmimor.io.selection import FIRST_ORDER, SECOND_ORDER, checked_names, siblin
 from lmimor.io.variables import SAMPLE_TIME_NAMES
 
 _MATRICES = {*FIRST_ORDER, *SECOND_ORDER}
-_ENDING = re.compile(r"(\.(mtx|mm|csv|tsv|txt|dat|asc))?(\.gz)?$", re.IGNORECASE)
+_ENDING = re.compile(r"(\.(mtx|mm|csv|tsv|txt|dat|asc|npy))?(\.gz)?$", re.IGNORECASE)
 _JOINTS = "._- "
 _LISTED_FILES = 12
+ARRAY_ENDING = ".npy"
+_ABAQUS_EXPORT = re.compile(r"(.*_)(STIF|MASS|DMPV|DMPS)\d+\.mtx(\.gz)?", re.IGNORECASE)
+_ABAQUS_MATRICES = {"STIF": "K", "MASS": "M", "DMPV": "D"}
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ def find_set(path: Path, names: Mapping[str, str]) -> list[Member]:
         raise _nothing_found(path, folder)
     # A stray DATA.csv or README.txt has the name of a member, but is no model.
     complete = [found for found in sets if _anchors(found, names) and len(found) > 1]
+    # Arrays beside text files are taken for copies of them.
+    complete = [f for f in complete if _anchors(f, names)[0].ending != ARRAY_ENDING] or complete
     if len(complete) > 1:
         choices = _listing(_anchors(found, names)[0].path for found in complete)
         raise InputError(f"It fits {len(complete)} models: {choices}. Give one of these files.")
@@ -80,6 +85,9 @@ def overlooked(members: list[Member]) -> list[Path]:
     timing = () if held & set(SAMPLE_TIME_NAMES) else SAMPLE_TIME_NAMES
     wanted = {first.prefix + name for name in (*"CDE", *timing) if name not in held} | set(timing)
     files = _files(first.path.parent)
+    read = {member.path for member in members}
+    if any(_ABAQUS_EXPORT.fullmatch(file.name) for file in read):
+        wanted |= {f.stem for f in files if "_DMP" in f.name and f not in read}
     return [file for file in files if file.stem in wanted and file.suffix not in (".py", ".m")]
 
 
@@ -96,8 +104,28 @@ def _members(folder: Path, names: Mapping[str, str]) -> list[Member]:
         {*filter(None, names.values()), *alike, *_MATRICES, *SAMPLE_TIME_NAMES},
         key=lambda name: (-len(name), name not in names.values()),
     )
-    found = (_member(file, variables) for file in _files(folder))
-    return [member for member in found if member]
+    files = _files(folder)
+    members = [member for file in files if (member := _member(file, variables))]
+    if all(_ABAQUS_EXPORT.fullmatch(anchor.path.name) for anchor in _anchors(members, names)):
+        return _with_abaqus_exports(files, members, names)
+    return members
+
+
+def _with_abaqus_exports(
+    files: list[Path], members: list[Member], names: Mapping[str, str]
+) -> list[Member]:
+    """Job_STIF1.mtx and its like go with Job_B.csv, or else with B.csv."""
+    found = {member.path: member for member in members}
+    prefixes = {m.prefix for m in members if not _ABAQUS_EXPORT.fullmatch(m.path.name)}
+    for file in files:
+        if parts := _ABAQUS_EXPORT.fullmatch(file.name):
+            prefix = parts[1] if parts[1] in prefixes else ""
+            variable = _ABAQUS_MATRICES.get(parts[2].upper())
+            if file in found:
+                found[file] = replace(found[file], prefix=prefix)
+            elif variable and not {variable, "A"} & set(names):
+                found[file] = Member(file, prefix, variable, split_ending(file.name)[1])
+    return list(found.values())
 
 
 def _member(path: Path, variables: list[str]) -> Member | None:
@@ -148,6 +176,9 @@ def _without_spares(members: list[Member], names: Mapping[str, str]) -> list[Mem
     if {"A", "B"} <= held and not names:
         # Beside them, a K is more often a controller's gain, and need not be readable.
         members = [member for member in members if member.variable != "K"]
+    as_text = {member.variable for member in members if member.ending != ARRAY_ENDING}
+    if all(anchor.ending != ARRAY_ENDING for anchor in _anchors(members, names)):
+        members = [m for m in members if m.ending != ARRAY_ENDING or m.variable not in as_text]
     for variable in sorted(held):
         if len(copies := [member.path for member in members if member.variable == variable]) > 1:
             raise InputError(f"{variable} is in each of {_listing(copies)}. Keep only one of them.")
@@ -164,8 +195,8 @@ def _nothing_found(path: Path, folder: Path) -> InputError:
         )
     cause = "Its name is that of no known format" if path.exists() else "No such file or set"
     return InputError(
-        f"{cause}. Use .mat or .npz, .toml for an interconnection, or one file to a matrix, named "
-        "like A.csv or plant_A.mtx."
+        f"{cause}. Use .mat or .npz, .h5, .json, OpenFAST's .lin, .toml for an interconnection, or "
+        "one file to a matrix, named like A.csv, A.npy or plant_A.mtx."
     )
 
 

@@ -133,3 +133,18 @@ def test_mistakes_are_named(text, message):
 def test_damaged_bytes(tmp_path, content, message):
     with pytest.raises(lmimor.InputError, match=message):
         parsed(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("separator", "mark", "label"),
+    [(",", ".", ""), (";", ",", ""), ("\t", ",", ""), ("  ", ".", ""), (",", ".", "y,")],
+)
+def test_long_tables(separator, mark, label):
+    matrix = np.random.default_rng(0).normal(size=(500, 3))
+    rows = [label + separator.join(repr(x).replace(".", mark) for x in r) for r in matrix.tolist()]
+    text = "\n".join(["Title", *rows])
+    assert [table.matrix.tolist() for table in delimited.parse(text)] == [matrix.tolist()]
+    with pytest.raises(lmimor.InputError, match="Line 502"):
+        delimited.parse(f"{text}\n{label}1")
+    with pytest.raises(lmimor.InputError, match=r"501 rows of 3 numbers.*square"):
+        delimited.parse(f"{text}\n{label}1", square=True)

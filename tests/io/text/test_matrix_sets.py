@@ -120,7 +120,7 @@ def test_column_numbers_of_pandas(tmp_path):
     assert load(tmp_path).C.tolist() == [[0, 1], [1, 0]]
 
 
-@pytest.mark.parametrize("name", ["E.xlsx", "D.npy"])
+@pytest.mark.parametrize("name", ["E.xlsx", "D.npz"])
 def test_unread_matrix_is_reported(tmp_path, name):
     (fill(tmp_path, TEXTS) / name).touch()
     with pytest.warns(lmimor.LmimorWarning, match=f"{name} is not read"):
