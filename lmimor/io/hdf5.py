@@ -28,7 +28,7 @@ def read(stream: BinaryIO, names: Mapping[str, str] | None = None) -> Reading:
     stream.seek(0)
     if from_matlab:  # Its arrays are stored transposed.
         return matlab.read(stream, names)
-    names = {key: name and _dotted(name) for key, name in checked_names(names).items()}
+    names = {key: _dotted(name) for key, name in checked_names(names).items()}
     loaders: dict[str, Callable[[], Any]] = {}
 
     def enter(path: str, link: Any) -> None:

@@ -12,11 +12,11 @@ import scipy.sparse as sp
 
 from lmimor.arrays import Array, Matrix
 from lmimor.errors import InputError
-from lmimor.io.text.decoding import excerpt, unfenced
+from lmimor.io.text.decoding import NUMBER, excerpt, unfenced
 from lmimor.io.text.market import number_rows
 from lmimor.resources import require_memory
 
-_COMMENT = re.compile(r"^[^\S\n]*(?:\*\*|[#%]|\*MATRIX\b).*", re.MULTILINE | re.IGNORECASE)
+_COMMENT = re.compile(r"^[^\S\n]*(?:\*\*|%|#(?=\s)|\*MATRIX\b).*", re.MULTILINE | re.IGNORECASE)
 # What Abaqus puts on the diagonal of the stiffness for a boundary condition.
 _FIXED = 1e36
 _LARGEST_INDEX = 2**53
@@ -32,7 +32,7 @@ def parse(text: str) -> Array:
     separator = next((mark for mark in (";", ",\t", "\t") if mark in first[0]), ",")[0]
     text = text.replace(separator, " ").replace('"', " ")
     words = first[0].replace(separator, " ").replace('"', " ").split()
-    if len(words) not in (3, 5) or not words[0].lstrip("-").isdecimal():
+    if len(words) not in (3, 5) or not NUMBER.fullmatch(words[0]):
         raise InputError(
             f"It starts with {excerpt(first[0])} and not with %%MatrixMarket, nor with Abaqus's "
             "row, column, value or node, dof, node, dof, value. Export it again, or give a plain "

@@ -91,7 +91,9 @@ def _roles(members: list[Member], names: Mapping[str, str]) -> dict[str, Member]
     roles = {name.upper(): member for name, member in free.items() if name in set("abcde")}
     roles |= {name: member for name, member in free.items() if name not in set("abcde")}
     roles |= {role: held[name] for role, name in names.items() if name in held}
-    unused = {"A"} if {"M", "K"} & set(names) else set()
+    unused = {role for role, name in names.items() if not name}
+    if names.get("M") or names.get("K"):
+        unused.add("A")
     return {role: member for role, member in roles.items() if role not in unused}
 
 

@@ -32,7 +32,7 @@ def assert_job(reading):
 
 @pytest.mark.parametrize("part", [np.tril, np.triu, np.array])
 @pytest.mark.parametrize(
-    "line", ["{0},{1}, {2:.15e}", "{0} {1}  {2}", "{0};{1};{2}", "{3}, {4}, {2:.15e}"]
+    "line", ["{0},{1}, {2:.15e}", "{0} {1}  {2}", "{0:.1e};{1};{2}", "{3}, {4}, {2:.15e}"]
 )
 def test_forms_and_triangles(tmp_path, line, part):
     reading = read_model(job(tmp_path, line, part))
@@ -66,6 +66,7 @@ def test_inputs_and_outputs_are_padded_and_never_mirrored(tmp_path):
     ("text", "message"),
     [
         ("1,1,2.0\n2,2", "Line 2"),
+        ("#DIV/0!,1,2.0\n2,2,1.0", "starts with '#DIV"),
         ("0,0,2.0", "from 1"),
         ("1,1,2.0\n1,1,3.0", "twice"),
         ("3 3 2\n1 1 1\n2 2 1", "line of sizes"),
