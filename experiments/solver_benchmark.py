@@ -1,4 +1,6 @@
-"""The native solver against Clarabel and SCS in plain cvxpy, on Table I's systems.
+"""The native solver against Clarabel, SCS and SDPA in plain cvxpy, on Table I's systems.
+
+SDPA is skipped unless the package sdpa-python is installed.
 
 Each measurement runs in a fresh process, on one thread and on all, and the faster one counts.
 Writes solver-benchmark.md, and solver-benchmark.json with one record for each measurement.
@@ -11,6 +13,7 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +29,7 @@ SCS_SECONDS = 5.0
 PEERS = {
     "clarabel": {},
     "scs": {"eps_abs": 1e-7, "eps_rel": 1e-7, "time_limit_secs": SCS_SECONDS},
+    "sdpa": {},
 }
 # The keywords of `reduce`.
 OURS = {"native": {"solver": "native", "prereduce": False}, "default": {}}
@@ -66,10 +70,10 @@ def measure(name: str, order: int) -> Record:
     """One measurement in this process. A small solve first keeps imports out of the time."""
     _optimum(name, sandberg_system(2))
     system = sandberg_system(order)
-    start = time.perf_counter()
+    start, used = time.perf_counter(), time.process_time()
     optimum, converged = _optimum(name, system)
-    seconds = time.perf_counter() - start
-    return {"seconds": seconds, "bytes": peak_memory(), "optimum": optimum, "converged": converged}
+    times = {"seconds": time.perf_counter() - start, "processor": time.process_time() - used}
+    return {**times, "bytes": peak_memory(), "optimum": optimum, "converged": converged}
 
 
 def peak_memory() -> int:
@@ -95,7 +99,8 @@ def measure_apart(name: str, order: int, threads: int) -> Record:
         stdout=subprocess.PIPE,
         check=True,
     ).stdout
-    return {"name": name, "order": order, "threads": threads, **json.loads(output)}
+    (record,) = (line for line in output.splitlines() if line.startswith(b"{"))  # SDPA prints too
+    return {"name": name, "order": order, "threads": threads, **json.loads(record)}
 
 
 def report(records: Sequence[Record]) -> str:
@@ -125,7 +130,7 @@ def report(records: Sequence[Record]) -> str:
             ]
             for n in sorted({order for order, _ in best})
         ]
-        header = [title, "Native, all states", "Default", "Clarabel", "SCS"]
+        header = [title, "Native, all states", "Default", "Clarabel", "SCS", "SDPA"]
         tables.append(reporting.markdown_table(header, rows))
     return "\n".join(tables)
 
@@ -134,6 +139,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = reporting.parser(__doc__)
     parser.add_argument("--orders", type=int, nargs="+", default=ORDERS, help="the sizes n")
     parser.add_argument("--threads", type=int, nargs="+", help="settings to try (default: 1, all)")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--resume", action="store_true", help="keep what is already measured")
     parser.add_argument("--measure", nargs=2, metavar=("NAME", "N"), help="print one measurement")
     options = parser.parse_args(arguments)
@@ -147,8 +153,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     records = json.loads(store.read_text()) if options.resume and store.exists() else []
     done = {(record["name"], record["order"], record["threads"]) for record in records}
     settings = options.threads or ([1] if options.quick else sorted({1, os.cpu_count() or 1}))
+    peers = [name for name in options.peers if name != "sdpa" or find_spec("sdpap")]
     for order in [3] if options.quick else options.orders:
-        for name in (*OURS, *(PEERS if order <= LARGEST_PEER_ORDER else ())):
+        for name in (*OURS, *(peers if order <= LARGEST_PEER_ORDER else ())):
             for threads in settings:
                 if (name, order, threads) not in done:
                     records.append(measure_apart(name, order, threads))

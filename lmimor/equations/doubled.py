@@ -1,13 +1,16 @@
 """Matrices in nearly twice the working precision, for steps whose rounding no bound could see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from lmimor.arrays import EPS, Array, largest_entry, scaled
+from lmimor.arrays import EPS, Array, Matrix, largest_entry, scaled
 from lmimor.resources import require_memory
 
 _MOST_REFINEMENTS = 20
@@ -40,10 +43,26 @@ class Doubled:
     def __matmul__(self, other: "Doubled") -> "Doubled":
         """The leading slices of the factors are so short that BLAS multiplies them exactly."""
         bits = (53 - len(other.high).bit_length()) // 2
-        L1, L2, L3 = _slices(self, 1, bits)
-        R1, R2, R3 = _slices(other, 0, bits)
-        rest = L1 @ R3 + L2 @ (R2 + R3) + L3 @ other.high
-        return _two_sum(L1 @ R1, L1 @ R2) + _two_sum(L2 @ R1, rest)
+        return _product(_slices(self, 1, bits), bits, other)
+
+
+def sparse_product(matrix: Matrix) -> Callable[[Doubled], Doubled]:
+    """Products with a sparse matrix, as `Doubled` forms them."""
+    matrix = sp.csr_array(matrix)
+    lengths = np.diff(matrix.indptr)
+    bits = (53 - int(lengths.max(initial=0)).bit_length()) // 2
+    largest = np.repeat(abs(matrix).max(axis=1).toarray().ravel(), lengths)
+    slices = [
+        sp.csr_array((part, matrix.indices, matrix.indptr), matrix.shape)
+        for part in _cut(Doubled.of(matrix.data), largest, bits)
+    ]
+    return partial(_product, slices, bits)
+
+
+def _product(slices: Sequence[Matrix], bits: int, right: Doubled) -> Doubled:
+    (L1, L2, L3), (R1, R2, R3) = slices, _slices(right, 0, bits)
+    rest = L1 @ R3 + L2 @ (R2 + R3) + L3 @ right.high
+    return _two_sum(L1 @ R1, L1 @ R2) + _two_sum(L2 @ R1, rest)
 
 
 def require_doubled_memory(order: int) -> None:
@@ -61,13 +80,32 @@ def refined_solver(matrix: Doubled) -> Callable[[Doubled], Doubled]:
         return lambda right: right
     rows, columns = la.lapack.dgeequb(matrix.high)[:2]
     even = Doubled(scaled(rows, matrix.high, columns), scaled(rows, matrix.low, columns))
-    factors = la.lu_factor(even.high)
+    plain = partial(la.lu_solve, la.lu_factor(even.high), check_finite=False)
+    return _refining(plain, even.__matmul__, rows, columns)
+
+
+def refined_sparse_solver(matrix: Matrix) -> Callable[[Doubled], Doubled]:
+    """The same for a sparse matrix."""
+    rows = np.ldexp(1.0, -np.frexp(abs(matrix).max(axis=1).toarray().ravel())[1])
+    even = scaled(rows, matrix, np.ones(len(rows)))
+    columns = np.ldexp(1.0, -np.frexp(abs(even).max(axis=0).toarray().ravel())[1])
+    even = scaled(rows, matrix, columns)
+    return _refining(splu(sp.csc_array(even)).solve, sparse_product(even), rows, columns)
+
+
+def _refining(
+    plain: Callable[[Array], Array],
+    times: Callable[[Doubled], Doubled],
+    rows: Array,
+    columns: Array,
+) -> Callable[[Doubled], Doubled]:
+    """From `plain` solves and accurate products with the matrix in these units."""
 
     def solve(right: Doubled) -> Doubled:
         right = _rows_times(rows, right)
-        X, before = Doubled.of(la.lu_solve(factors, right.high, check_finite=False)), 1.0
+        X, before = Doubled.of(plain(right.high)), 1.0
         for _ in range(_MOST_REFINEMENTS if np.isfinite(X.high).all() else 0):
-            step = la.lu_solve(factors, (right - even @ X).high, check_finite=False)
+            step = plain((right - times(X)).high)
             sizes = np.abs(X.high).max(axis=0)
             change = largest_entry(step / np.where(sizes > 0, sizes, 1))
             if not change < before:
@@ -93,7 +131,11 @@ def _two_sum(first: Array, second: Array) -> Doubled:
 
 def _slices(matrix: Doubled, axis: int, bits: int) -> tuple[Array, Array, Array]:
     """Two slices of `bits` bits, counted from the largest entry along `axis`, and the rest."""
-    top = np.frexp(np.abs(matrix.high).max(axis=axis, keepdims=True, initial=0.0))[1]
+    return _cut(matrix, np.abs(matrix.high).max(axis=axis, keepdims=True, initial=0.0), bits)
+
+
+def _cut(matrix: Doubled, largest: Array, bits: int) -> tuple[Array, Array, Array]:
+    top = np.frexp(largest)[1]
     first = np.ldexp(np.rint(np.ldexp(matrix.high, bits - top)), top - bits)
     rest = matrix.high - first
     second = np.ldexp(np.rint(np.ldexp(rest, 2 * bits - top)), top - 2 * bits)

@@ -13,13 +13,14 @@ from lmimor.equations.hammarling import hammarling_factor
 from lmimor.equations.iterations import SCALINGS, IteratedFactors, iterated_factors
 from lmimor.equations.operands import DenseOperand
 from lmimor.equations.schur import SchurForm, balance_matrix, decoupled_parts, require_dense_memory
+from lmimor.equations.symmetric import symmetric_factors
 from lmimor.errors import SolverError
 from lmimor.resources import blas_threads
 from lmimor.validation import choice
 
 ROUTES = ("auto", "hammarling", "sign")
 # Below this order Hammarling's method takes a fraction of a second, and is the more robust.
-_ITERATED_ORDER = 700
+ITERATED_ORDER = 700
 # The backward error that the rounding part of a bound allows for.
 _LARGEST_RESIDUAL = 32 * EPS
 # A margin below this is too near rounding to vouch for stability.
@@ -78,18 +79,27 @@ def try_iteration(
     route: str,
     require_stable: Callable[[], object],
     scaling: str = "norm",
+    *,
+    pencil: tuple[Array, Array] | None = None,
 ) -> IteratedFactors | None:
     """Iterated factors with a checked residual, or None if `route` leads to Hammarling's method.
 
     `require_stable` consults the Schur form. It is called only if the iteration leaves a doubt.
+    `pencil` is a symmetric (K, E) with A = E⁻¹K, which "auto" takes as a shortcut.
     """
     order, automatic = len(A), route == "auto"
-    if route == "hammarling" or order == 0 or (automatic and not _iteration_pays(A, B, C)):
+    if route == "hammarling" or order == 0 or (automatic and not _may_be_thin(A, B, C)):
         return None
     require_dense_memory(order)
     limit = order / 2 if automatic else np.inf
     try:
-        found = iterated_factors(DenseOperand(A), B, C, discrete, scaling, most_columns=limit)
+        found = None
+        if automatic and pencil is not None and not discrete:
+            found = symmetric_factors(A, B, C, *pencil, most_columns=limit)
+        if found is None or not found.residual <= _LARGEST_RESIDUAL:
+            if automatic and np.array_equal(A, A.T):  # its Schur form is cheap
+                return None
+            found = iterated_factors(DenseOperand(A), B, C, discrete, scaling, most_columns=limit)
         if not found.residual <= _LARGEST_RESIDUAL:
             raise SolverError(
                 f"The iteration for the Gramians left a relative residual of {found.residual:.2g}, "
@@ -105,9 +115,9 @@ def try_iteration(
     return found
 
 
-def _iteration_pays(A: Array, B: Array, C: Array) -> bool:
-    """Whether the factors may well be thin, and the Schur form is not cheap."""
+def _may_be_thin(A: Array, B: Array, C: Array) -> bool:
+    """Whether the factors may well be thin, and A does not fall into small parts."""
     order = len(A)
-    if order < _ITERATED_ORDER or max(B.shape[1], len(C)) > order / 40:
+    if order < ITERATED_ORDER or max(B.shape[1], len(C)) > order / 40:
         return False
-    return not np.array_equal(A, A.T) and max(map(len, decoupled_parts(A))) > order / 2
+    return max(map(len, decoupled_parts(A))) > order / 2

@@ -164,8 +164,8 @@ def iterated_factors(
     if _precision(A) > EPS and not margin > EPS:
         raise NotStableError("An eigenvalue lies within rounding of the stability boundary.")
     residuals = (
-        _residual(A.times, size, Lp, B, discrete),
-        _residual(A.transposed_times, size, Lq, C.T, discrete),
+        factor_residual(A.times, size, Lp, B, discrete),
+        factor_residual(A.transposed_times, size, Lq, C.T, discrete),
     )
     return IteratedFactors(
         Lp,
@@ -188,7 +188,7 @@ def compress(L: Array, tolerance: float) -> tuple[Array, Array]:
     return turned[:, :rank], turned[:, rank:]
 
 
-def _residual(
+def factor_residual(
     product: Callable[[Array], Array], size: float, L: Array, B: Array, discrete: bool
 ) -> float:
     """‖residual‖ over the norms of its terms, for a matrix of norm `size`, from thin blocks."""

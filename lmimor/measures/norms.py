@@ -25,12 +25,13 @@ from lmimor.measures.careful import (
     is_plainly_marginal,
 )
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
+from lmimor.measures.numerical_order import peak_at_numerical_order
 from lmimor.measures.peak import EVERYWHERE, Ends, peak_gain
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import has_singular_E, proper_form
-from lmimor.systems.operators import operator_model
+from lmimor.systems.operators import is_mostly_algebraic, operator_model
 from lmimor.systems.realization import standard_form
 from lmimor.systems.shifting import checked_alpha, shifted
 from lmimor.systems.system import System
@@ -48,6 +49,11 @@ def _moved(model: Any, alpha: float | None) -> System:
     if alpha is None:
         return system
     return shifted(system, checked_alpha(alpha, system.is_discrete), system.is_discrete)
+
+
+def _differential(model: Model) -> Model:
+    """The model, without its algebraic states if they are what makes it large."""
+    return proper_form(as_system(model)) if is_mostly_algebraic(model) else model
 
 
 def _closed(model: Any) -> System:
@@ -74,7 +80,7 @@ def _by_low_rank(
     alpha: float | None = None,
 ) -> _Answer | None:
     """The answer for a large sparse model, or None if the dense route is to give it."""
-    if not suits_low_rank(model):
+    if not suits_low_rank(model) or is_mostly_algebraic(model):
         return None
     try:
         return compute(_moved(model, alpha))
@@ -184,7 +190,12 @@ def _peak(
     band: Ends = EVERYWHERE,
 ) -> float:
     """The peak gain of one model or of the difference of two; infinite unless `stable` as asked."""
-    with _triangular(models[0] if len(models) == 1 else difference(*models), alpha) as form:
+    models = [_differential(model) for model in models]
+    systems = [_closed(model) for model in models]
+    whole = reduce(sub, systems)
+    if alpha is None and (peak := peak_at_numerical_order(systems, band)) is not None:
+        return peak
+    with _triangular(whole, alpha) as form:
         doubtful, noise = _is_doubtful(form), form.sensitivity.noise
         if not doubtful:
             if (stable and not form.is_stable) or form.sensitivity.condition > DOUBTFUL:
@@ -246,8 +257,9 @@ def difference(original: Any, reduced: Any) -> System:
 
 def hinf_error(original: Any, reduced: Any, *, alpha: float | None = None) -> float:
     """The H∞ or H∞,α norm of the difference of two models."""
-    if dense_is_affordable(as_model(original).order + as_model(reduced).order):
-        return _peak([as_model(original), as_model(reduced)], alpha)
+    models = [_differential(as_model(model)) for model in (original, reduced)]
+    if dense_is_affordable(sum(model.order for model in models)):
+        return _peak(models, alpha)
     return hinf_norm(as_system(original) - as_system(reduced), alpha=alpha)
 
 

@@ -6,7 +6,7 @@ Discrete models are handled through the map z = (1 + s) / (1 - s), so ω is alwa
 """
 
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg as la
@@ -26,6 +26,9 @@ _MAX_LEVELS = 50
 _NEAR_AXIS = 0.2
 _REFINED_PEAKS = 6
 _MAX_ZOOMS = 16
+_SCANNED_ORDER = 200
+# A zoom also tries brackets around the vertex of a parabola, of these shares of the width.
+_LEAPS = np.array([2.0**-5, 2.0**-9])
 # Entries of G held at once, which matters with hundreds of inputs and outputs.
 _BATCH_ENTRIES = 2**21
 # The QZ algorithm is slow on large pencils, so above this order it runs only where forming the
@@ -34,31 +37,41 @@ _CHEAP_PENCIL = 60
 _HARMLESS_GROWTH = 100.0
 
 
+class Peak(NamedTuple):
+    """A gain, and the frequency at which G attains it."""
+
+    gain: float
+    frequency: float
+
+
 def peak_gain(model: TriangularModel, floor: float = 0.0, band: Ends = EVERYWHERE) -> float:
     """The largest singular value of G on the stability boundary, which must hold no pole.
 
     A peak below `floor` is only shown to be so: the value returned is then a gain that G attains.
     Only the frequencies within `band` count.
     """
+    return locate_peak(model, floor, band).gain
+
+
+def locate_peak(model: TriangularModel, floor: float = 0.0, band: Ends = EVERYWHERE) -> Peak:
+    """As `peak_gain`. A local search comes first, so that one level usually confirms its result."""
     system = model.system
-    if system.D.size == 0:
-        return 0.0
-    if system.order == 0:
-        return float(la.norm(system.D, 2))
+    if system.D.size == 0 or system.order == 0:
+        return Peak(float(la.norm(system.D, 2)) if system.D.size else 0.0, band[0])
     peak = _climb(model, _starting_frequencies(model), band)
-    if peak == 0:
-        return 0.0
+    if peak.gain == 0:
+        return peak
     for _ in range(_MAX_LEVELS):
-        level = max(peak * (1 + PEAK_TOLERANCE), floor)
+        level = max(peak.gain * (1 + PEAK_TOLERANCE), floor)
         report(f"level {level:.6g}")
         for eigenvalues in _level_eigenvalues(model, level):
             peak = max(peak, _climb(model, _candidates(eigenvalues, band), band))
-            if peak > level:
+            if peak.gain > level:
                 break
         else:
             return peak
     raise SolverError(
-        f"The H∞ norm did not settle in {_MAX_LEVELS} levels; it is at least {peak:.6g}. "
+        f"The H∞ norm did not settle in {_MAX_LEVELS} levels; it is at least {peak.gain:.6g}. "
         "Remove states that cancel, and try again."
     )
 
@@ -67,7 +80,7 @@ def local_peak(model: TriangularModel, band: Ends = EVERYWHERE) -> float:
     """The highest local maximum of the gain near the poles: usually the peak, never above it."""
     if not model.system.order or not model.system.D.size:
         return peak_gain(model)
-    return _climb(model, _starting_frequencies(model), band)
+    return _climb(model, _starting_frequencies(model), band).gain
 
 
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
@@ -80,14 +93,23 @@ def continuous_poles(poles: Array, discrete: bool) -> Array:
     return np.asarray((poles - 1) / (poles + 1) if discrete else poles)
 
 
-def _gains(model: TriangularModel, frequencies: Array) -> Array:
+def _scan(model: TriangularModel, frequencies: Array) -> Array:
+    """The gains, without iterative refinement if the model is large and rounding is harmless."""
+    if model.system.order >= _SCANNED_ORDER:
+        gains = _gains(model, frequencies, refined=False)
+        if model.sensitivity.noise <= PEAK_TOLERANCE / 4 * gains.max():
+            return gains
+    return _gains(model, frequencies)
+
+
+def _gains(model: TriangularModel, frequencies: Array, refined: bool = True) -> Array:
     batches = -(-len(frequencies) * model.system.D.size // _BATCH_ENTRIES)
     parts = np.array_split(frequencies, min(batches, len(frequencies)))
-    return np.concatenate([_batch_gains(model, part) for part in parts])
+    return np.concatenate([_batch_gains(model, part, refined) for part in parts])
 
 
-def _batch_gains(model: TriangularModel, frequencies: Array) -> Array:
-    values = model.transfer(boundary_points(frequencies, model.system.is_discrete))
+def _batch_gains(model: TriangularModel, frequencies: Array, refined: bool) -> Array:
+    values = model.transfer(boundary_points(frequencies, model.system.is_discrete), refined)
     if 1 in values.shape[1:]:
         return np.asarray(np.hypot.reduce(np.abs(values).reshape(len(values), -1), axis=1))
     return np.asarray(np.linalg.svd(values, compute_uv=False)[:, 0])
@@ -102,7 +124,7 @@ def _starting_frequencies(model: TriangularModel) -> Array:
     return np.concatenate([resonant, np.geomspace(sizes.min() / 10, sizes.max() * 10, count)])
 
 
-def _climb(model: TriangularModel, frequencies: Array, band: Ends) -> float:
+def _climb(model: TriangularModel, frequencies: Array, band: Ends) -> Peak:
     """The largest gain at the band's ends and `frequencies`, with the highest maxima refined."""
     system = model.system
     at_infinity = model.transfer(np.array([-1.0]))[0] if system.is_discrete else system.D
@@ -111,32 +133,55 @@ def _climb(model: TriangularModel, frequencies: Array, band: Ends) -> float:
     frequencies = frequencies[np.isfinite(frequencies)]
     # Conjugate poles give twins that differ by rounding, which would leave no room to refine.
     frequencies = frequencies[np.diff(frequencies, prepend=-np.inf) > 1e-13 * frequencies]
-    gains = _gains(model, frequencies)
+    gains = _scan(model, frequencies)
     padded = np.pad(gains, 1)
     tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
     tops = tops[np.argsort(-gains[tops])[:_REFINED_PEAKS]]
     ends = np.concatenate([band[:1], frequencies, [min(4 * frequencies[-1], band[1])]])
-    brackets = ends[tops[:, None] + np.arange(3)]
-    return max(float(gains.max()), _zoom(model, brackets), float(la.norm(at_infinity, 2)))
+    around = tops[:, None] + np.arange(3)
+    best = _zoom(model, ends[around], padded[around])
+    return max(best, Peak(float(la.norm(at_infinity, 2)), np.inf), key=lambda peak: peak.gain)
 
 
-def _zoom(model: TriangularModel, brackets: Array) -> float:
-    """The largest gain met in narrowing each row (below, best, above) to a local maximum."""
-    peak, fractions = 0.0, np.linspace(0, 1, 5)
+def _zoom(model: TriangularModel, brackets: Array, gains: Array) -> Peak:
+    """The largest gain met in narrowing each row (below, top, above) to a local maximum."""
+    best = Peak(0.0, 0.0)
+    fractions, before = np.linspace(0, 1, 5), np.full(len(brackets), np.inf)
     for _ in range(_MAX_ZOOMS):
         below, centre, above = np.hsplit(brackets, 3)
-        grid = np.hstack(
-            [below + (centre - below) * fractions[:-1], centre + (above - centre) * fractions]
-        )
-        gains = _gains(model, grid.ravel()).reshape(grid.shape)
-        peak = max(peak, float(gains.max()))
-        around = np.argmax(gains[:, 1:-1], axis=1)[:, None] + np.arange(3)
+        sides = below + (centre - below) * fractions[:-1], centre + (above - centre) * fractions
+        vertex, steps = _vertex(brackets, gains), (above - below) * _LEAPS
+        leaps = [vertex + step[:, None] * np.arange(-1, 2) for step in steps.T]
+        grid = np.clip(np.hstack([*sides, *leaps]), below, above)
+        distinct, places = np.unique(grid, return_inverse=True)
+        gains = _gains(model, distinct)[places].reshape(grid.shape)
+        best = max(best, Peak(float(gains.max()), float(grid.flat[gains.argmax()])))
+        first = np.argmax(gains[:, 1:8], axis=1)
+        for start in range(9, grid.shape[1], 3):
+            # A leap counts only if it encloses the top. Otherwise the even grid decides.
+            highest = gains[:, start + 1] >= gains.max(axis=1)
+            encloses = (np.diff(grid[:, start : start + 3]) > 0).all(axis=1)
+            first[highest & encloses] = start
+        around = first[:, None] + np.arange(3)
         brackets, gains = (np.take_along_axis(part, around, 1) for part in (grid, gains))
         spread = np.ptp(gains, axis=1)
-        brackets = brackets[(spread > 1e-12 * peak) & (gains.max(axis=1) + 4 * spread >= peak)]
+        # A small spread that has stopped shrinking is the rounding in G.
+        settled = spread <= best.gain * np.where(spread > before / 2, PEAK_TOLERANCE, 1e-12)
+        hopeful = ~settled & (gains.max(axis=1) + 4 * spread >= best.gain)
+        brackets, gains, before = brackets[hopeful], gains[hopeful], spread[hopeful]
         if not len(brackets):
             break
-    return peak
+    return best
+
+
+@np.errstate(all="ignore")
+def _vertex(brackets: Array, gains: Array) -> Array:
+    """The top of each bracket if 1 / gain² is a parabola, as it is near a resonance."""
+    centre, width = brackets[:, 1:2], brackets[:, 2:] - brackets[:, :1]
+    offsets = (brackets[:, ::2] - centre) / width
+    slopes = ((gains[:, 1:2] / gains[:, ::2]) ** 2 - 1) / offsets
+    shift = (offsets[:, :1] - slopes[:, :1] / np.diff(slopes)) / 2
+    return np.asarray(centre + width * np.where(np.abs(shift) < 1, shift, 0.0))
 
 
 def _candidates(eigenvalues: Array, band: Ends) -> Array:

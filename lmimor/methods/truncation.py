@@ -34,7 +34,7 @@ class TruncationAnalysis(Analysis):
         self.method = method
         self._balancing = balancing
         self._variant = variant
-        self._original = source.model.standard()
+        self._original = source.standard
 
     @abstractmethod
     def _conclude(self, reduced: Partitioned) -> Reduction:

@@ -135,7 +135,11 @@ class Conclusion:
             if benign and (excess := vouched_excess(end, inner)) is not None:
                 return result if inner.certificate is not None else _raised(result, excess)
             if claim.original.order > QUICK_PROOF_ORDER:
-                return _as_estimate(result, "A proof for this many states would take minutes.")
+                return _as_estimate(
+                    result,
+                    f"A proof for {claim.original.order:,} states would take minutes or more. "
+                    "Pass certify=True to try it.",
+                )
         cushion = _cushion(inner)
         if result.certificate is None:  # that of the LMIs has its own
             result = _raised(result, cushion)

@@ -12,6 +12,7 @@ from lmimor.reduction.unstable.treatment import Treatment
 from lmimor.reduction.wrappers.coordinates import BetterStates
 from lmimor.reduction.wrappers.low_rank import GramianProjection, note_for_dense_route
 from lmimor.reduction.wrappers.proper import proper_steps
+from lmimor.systems.operators import is_mostly_algebraic
 
 
 class Route(NamedTuple):
@@ -46,7 +47,9 @@ def stable_route(
     an option refers to the states as given, which rules out better ones.
     """
     notes: tuple[str, ...] = ()
-    if source.is_low_rank:
+    # With few states left after elimination, the dense route is quick and keeps unstable poles.
+    eliminates = source.gramians == "auto" and len(source.model.blocks) == 1
+    if source.is_low_rank and not (eliminates and is_mostly_algebraic(source.model.model)):
         option = treatment.dense_option or dense_option
         if option is not None:
             source.require_dense(option, "Leave it out, use alpha= for an unstable model")

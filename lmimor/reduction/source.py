@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lmimor.arrays import EPS, Array, is_sparse, read_only
-from lmimor.equations.gramians import ROUTES, try_iteration
+from lmimor.equations.gramians import ITERATED_ORDER, ROUTES, try_iteration
 from lmimor.equations.iterations import IteratedFactors
 from lmimor.equations.schur import require_dense_memory
 from lmimor.errors import InputError, SolverError, UnstableError
@@ -17,7 +17,7 @@ from lmimor.models.partition import Partitioned
 from lmimor.progress import LONG_WAIT, expect, stage
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import Balancing, GramianFactors
-from lmimor.systems.realization import project
+from lmimor.systems.realization import project, rescale, symmetric_pencil
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 from lmimor.validation import choice
@@ -92,6 +92,15 @@ class Source:
         with stage("scaling the states"), blas_threads(order):
             return TriangularModel(self.model.closed_loop())
 
+    @cached_property
+    def standard(self) -> Partitioned:
+        """The model without E, in its own states."""
+        model = self.model.model
+        if not isinstance(model, System) or model.E is None or "scaled" not in vars(self):
+            return self.model.standard()
+        system = rescale(self.scaled.system, 1 / self.scaled.scales)  # exact: powers of two
+        return Partitioned(system, self.model.blocks, self.model.structured)
+
     def _quicker_route(self) -> str:
         if self.is_low_rank:  # that route has failed, or does not serve this method
             return 'method="krylov" or "irka" needs no dense matrices, but gives no bound.'
@@ -165,8 +174,14 @@ class Source:
         if self.gramians != "sign" and "form" in vars(self):
             return None
         G, route = self.scaled.system, self.gramians if self.gramians in ROUTES else "auto"
+        given, pencil = self.model.model, None
+        # Without E, the Schur form of a symmetric model is as cheap, and tells more.
+        if isinstance(given, System) and given.E is not None and G.order >= ITERATED_ORDER:
+            pencil = symmetric_pencil(given, self.scaled.scales)
         with stage("computing the Gramians"), blas_threads(G.order):
-            return try_iteration(G.A, G.B, G.C, G.is_discrete, route, lambda: self.form)
+            return try_iteration(
+                G.A, G.B, G.C, G.is_discrete, route, lambda: self.form, pencil=pencil
+            )
 
     @cached_property
     def factors(self) -> GramianFactors:
@@ -213,5 +228,5 @@ class Source:
         count = min(int(np.sum(tails > _NEGLIGIBLE * values[order])), self.hankel.count_above())
         if count > system.order * 3 // 4:
             return system
-        small = project(self.model.standard().closed_loop(), *self.hankel.basis(count))
+        small = project(self.standard.closed_loop(), *self.hankel.basis(count))
         return small if TriangularModel(small).is_stable else system

@@ -7,12 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from lmimor.arrays import EPS, Array, dense, largest_entry, scaled
-from lmimor.equations.doubled import Doubled, refined_solver, require_doubled_memory
+from lmimor.equations.doubled import (
+    Doubled,
+    refined_solver,
+    refined_sparse_solver,
+    require_doubled_memory,
+    sparse_product,
+)
 from lmimor.errors import InputError, SolverError
 from lmimor.resources import blas_threads
-from lmimor.systems.operators import ANY_PENCIL, is_invertible, is_large, operator_model
+from lmimor.systems.operators import ANY_PENCIL, is_invertible, is_large, is_semi_explicit
 from lmimor.systems.realization import factor_regular, standard_form
 from lmimor.systems.system import System
 from lmimor.validation import counted
@@ -23,6 +30,8 @@ _NOISE = 1e-12
 _MISMATCH = 1e-8
 # Small enough for a product of two residues to fit in 64 bits.
 _PRIME = 2_147_483_629
+# Columns that are eliminated at once from a large sparse model.
+_BATCH = 16
 
 
 class _Staircase(NamedTuple):
@@ -51,13 +60,16 @@ def proper_form(system: System) -> System:
     """
     if system.E is None or not has_singular_E(system):
         return system
+    if is_large(system) and is_semi_explicit(system):
+        return _eliminate(system)
     require_doubled_memory(system.order)
     with blas_threads(system.order):
         system = _with_small_masses_apart(system, dense(system.E))
         if system.E is None or not has_singular_E(system):
             return standard_form(system)
-        A, E = dense(system.A), dense(system.E)
-        return (_eliminate if _is_semi_explicit(system) else _split)(system, A, E)
+        if is_semi_explicit(system):
+            return _eliminate(system)
+        return _split(system, dense(system.A), dense(system.E))
 
 
 def has_singular_E(system: System) -> bool:
@@ -72,6 +84,8 @@ def has_singular_E(system: System) -> bool:
 def is_singular_only_to_rounding(system: System) -> bool:
     """Whether `proper_form` takes equations for algebraic that, as they are stored, are not."""
     if system.E is None or not has_singular_E(system):
+        return False
+    if is_large(system) and is_semi_explicit(system):
         return False
     E = dense(system.E)
     if _with_small_masses_apart(system, E) is not system:
@@ -157,25 +171,29 @@ def _with_small_masses_apart(system: System, E: Array) -> System:
     return system.replace(A=whole[:n, :n], B=whole[:n, n:], C=whole[n:, :n], E=masses)
 
 
-def _is_semi_explicit(system: System) -> bool:
-    try:
-        operator_model(system)
-    except InputError:
-        return False
-    return True
-
-
-def _eliminate(system: System, A: Array, E: Array) -> System:
-    """A semi-explicit model of index 1 on its differential states."""
-    rows, columns = E.any(axis=1), E.any(axis=0)
+def _eliminate(system: System) -> System:
+    """A semi-explicit model of index 1 on its differential states. A large one stays sparse."""
+    E = sp.csr_array(system.E)
+    rows, columns = abs(E).sum(axis=1) > 0, abs(E).sum(axis=0) > 0
     order = int(rows.sum())
-    whole = Doubled.of(np.block([[A, system.B], [system.C, system.D]]))
+    require_doubled_memory(order)
+    blocks = [[system.A, system.B], [system.C, system.D]]
+    whole = sp.block_array([[sp.csr_array(M) for M in row] for row in blocks], format="csr")
     kept_rows = np.pad(rows, (0, system.n_outputs), constant_values=True)
     kept_columns = np.pad(columns, (0, system.n_inputs), constant_values=True)
     upper, lower = whole[kept_rows], whole[~kept_rows]
-    algebraic = refined_solver(lower[:, ~kept_columns])(lower[:, kept_columns])
-    rest = upper[:, kept_columns] - upper[:, ~kept_columns] @ algebraic
-    rates = refined_solver(Doubled.of(E[rows][:, columns]))(rest[:order]).high
+    outer, inner = upper[:, ~kept_columns], lower[:, ~kept_columns]
+    if is_large(system):
+        solve, times, width = refined_sparse_solver(inner), sparse_product(outer), _BATCH
+    else:
+        solve, times = refined_solver(Doubled.of(dense(inner))), Doubled.of(dense(outer)).__matmul__
+        width = len(kept_columns)
+    kept, parts = np.flatnonzero(kept_columns), []
+    for batch in np.split(kept, range(width, len(kept), width)):
+        own, driving = (Doubled.of(dense(M[:, batch])) for M in (upper, lower))
+        parts.append(own - times(solve(driving)))
+    rest = Doubled(*(np.hstack([getattr(x, name) for x in parts]) for name in ("high", "low")))
+    rates = refined_solver(Doubled.of(dense(E[rows][:, columns])))(rest[:order]).high
     (A, B), (C, D) = np.hsplit(rates, [order]), np.hsplit(rest.high[order:], [order])
     return system.replace(A=A, B=B, C=C, D=D, E=None)
 

@@ -12,6 +12,8 @@ from lmimor.systems.system import System
 
 # Up to here the dense methods take seconds, and their bounds are proofs.
 LARGE_ORDER = 2000
+# Eliminating the algebraic states takes seconds up to this many others, and this many times all.
+_FEW_STATES, _QUICK_WORK = 1000, 5e7
 ANY_PENCIL = 'Use method="krylov" or "irka", which take any regular pencil.'
 
 
@@ -28,6 +30,24 @@ class OperatorModel(NamedTuple):
 def is_large(system: System) -> bool:
     """Whether the model is sparse, and has too many states for dense matrices to be the default."""
     return is_sparse(system.A) and system.order > LARGE_ORDER
+
+
+def is_mostly_algebraic(model: object) -> bool:
+    """Whether a large model is semi-explicit, and small once its algebraic states are gone."""
+    if not isinstance(model, System) or model.E is None or not is_large(model):
+        return False
+    order = int(np.count_nonzero(abs(model.E).sum(axis=1)))
+    few = order <= min(_FEW_STATES, model.order / 2, _QUICK_WORK / model.order)
+    return few and is_semi_explicit(model)
+
+
+def is_semi_explicit(system: System) -> bool:
+    """Whether `operator_model` takes it."""
+    try:
+        operator_model(system)
+    except InputError:
+        return False
+    return True
 
 
 def operator_model(system: System) -> OperatorModel:

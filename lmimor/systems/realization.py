@@ -34,6 +34,14 @@ def standard_form(system: System) -> System:
     return system.replace(A=A, B=B, E=None)
 
 
+def symmetric_pencil(system: System, scales: Array) -> tuple[Array, Array] | None:
+    """Dense A and E in the states x / scales, if both are symmetric. E is I if there is none."""
+    if any(M is not None and (M != M.T).sum() for M in (system.A, system.E)):
+        return None
+    E = np.eye(system.order) if system.E is None else dense(system.E)
+    return scaled(scales, dense(system.A), scales), scaled(scales, E, scales)
+
+
 def solve_regular(matrix: Array, right: Array) -> Array | None:
     """matrix⁻¹ right, or None if the matrix is singular to rounding in any units.
 

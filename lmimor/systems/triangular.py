@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from lmimor.arrays import EPS, Array
+from lmimor.arrays import EPS, Array, Matrix
 from lmimor.equations.hammarling import hammarling_factor
 from lmimor.equations.schur import SchurForm, nearest_points
 from lmimor.resources import blas_threads
@@ -15,6 +16,7 @@ from lmimor.systems.system import System
 
 # Complex entries held at once while many frequencies are evaluated together.
 _BATCH_ENTRIES = 2**20
+_SPARSE_ORDER, _MOSTLY_ZERO = 100, 0.02
 
 
 class Sensitivity(NamedTuple):
@@ -52,6 +54,17 @@ class TriangularModel:
     @cached_property
     def _B(self) -> Array:
         return np.asarray(self.schur.Z.conj().T @ self.system.B)
+
+    @cached_property
+    def _operators(self) -> tuple[Matrix, Matrix]:
+        """A and Z, as sparse matrices if they are large and mostly zero, as in modal form."""
+        A, Z = (
+            sp.csr_array(M)
+            if len(M) >= _SPARSE_ORDER and np.count_nonzero(M) < _MOSTLY_ZERO * M.size
+            else M
+            for M in (self.system.A, self.schur.Z)
+        )
+        return A, Z
 
     @property
     def poles(self) -> Array:
@@ -106,14 +119,17 @@ class TriangularModel:
         """L with Q = L L', for a stable model."""
         return hammarling_factor(self.schur.transposed(), self.system.C.T, self.system.is_discrete)
 
-    def transfer(self, points: Array) -> Array:
+    def transfer(self, points: Array, refined: bool = True) -> Array:
         """G at complex points, with shape (points, outputs, inputs)."""
         order, inputs = self._B.shape
         values = np.empty((len(points), *self.system.D.shape), complex)
         step = max(1, _BATCH_ENTRIES // max(1, order * inputs))
+        C = self.system.C if refined else self.system.C @ self.schur.Z
         for start in range(0, len(points), step):
-            states = self._refined_states(points[start : start + step])
-            values[start : start + step] = np.tensordot(self.system.C, states, 1).transpose(1, 0, 2)
+            states = (self._refined_states if refined else self.states)(
+                points[start : start + step]
+            )
+            values[start : start + step] = np.tensordot(C, states, 1).transpose(1, 0, 2)
         return np.asarray(values + self.system.D)
 
     def states(self, points: Array) -> Array:
@@ -130,18 +146,18 @@ class TriangularModel:
         The Schur form is accurate only relative to the largest entry of A, which is not enough
         for the slow dynamics of a stiff model. The residual is taken with A itself.
         """
-        states, Z = self.states(points), self.schur.Z
+        states, (A, Z) = self.states(points), self._operators
         if not states.size:
             return states
         shifts = np.repeat(points, states.shape[2])
-        X = _times(Z, states.reshape(len(Z), -1))
-        residual = np.tile(self.system.B, len(points)) + _times(self.system.A, X) - X * shifts
+        X = _times(Z, states.reshape(len(states), -1))
+        residual = np.tile(self.system.B, len(points)) + _times(A, X) - X * shifts
         correction = _times(Z.T, residual.conj()).conj()
         _back_substitute(self.schur.T, shifts, correction)
         return np.asarray(X + _times(Z, correction)).reshape(states.shape)
 
 
-def _times(matrix: Array, X: Array) -> Array:
+def _times(matrix: Matrix, X: Array) -> Array:
     """matrix @ X for a complex X, without a complex copy of a real matrix."""
     if np.iscomplexobj(matrix):
         return np.asarray(matrix @ X)
@@ -151,12 +167,17 @@ def _times(matrix: Array, X: Array) -> Array:
 def _back_substitute(T: Array, shifts: Array, X: Array) -> None:
     """Overwrite column j of X with (shifts[j] I - T)⁻¹ times it."""
     size = len(T)
-    if size == 1:
-        X /= shifts - T[0, 0]
-    elif size <= 64 and shifts[0] == shifts[-1] and np.all(shifts == shifts[0]):
+    if 1 < size <= 64 and shifts[0] == shifts[-1] and np.all(shifts == shifts[0]):
         X[:] = la.blas.ztrsm(1, shifts[0] * np.eye(size) - T, X)
+    elif size <= 16:
+        gaps, coupled = shifts - np.diagonal(T)[:, None], np.triu(T, 1).any(axis=1)
+        for row in reversed(range(size)):
+            if coupled[row]:
+                X[row] += T[row, row + 1 :] @ X[row + 1 :]
+            X[row] /= gaps[row]
     else:
         half = size // 2
         _back_substitute(T[half:, half:], shifts, X[half:])
-        X[:half] += T[:half, half:] @ X[half:]
+        if T[:half, half:].any():
+            X[:half] += T[:half, half:] @ X[half:]
         _back_substitute(T[:half, :half], shifts, X[:half])

@@ -47,7 +47,7 @@ def test_structured_matrices(kind):
 
 
 def test_auto_iterates_only_while_the_factors_stay_thin(monkeypatch):
-    monkeypatch.setattr(gramians, "_ITERATED_ORDER", 100)
+    monkeypatch.setattr(gramians, "ITERATED_ORDER", 100)
     skew, B = np.eye(120, k=1) - np.eye(120, k=-1), np.eye(120, 1)
     assert assert_gramians(skew - 3 * np.eye(120), B, B.T, False)[0].shape[1] < 30
     assert assert_gramians(skew - 0.01 * np.eye(120), B, B.T, False)[0].shape[1] == 120

@@ -1,4 +1,5 @@
 import json
+from importlib.util import find_spec
 
 import pytest
 
@@ -8,7 +9,8 @@ from experiments import solver_benchmark
 def test_quick_mode(tmp_path):
     solver_benchmark.main(["--quick", "--output", str(tmp_path)])
     records = json.loads((tmp_path / "solver-benchmark-quick.json").read_text())
-    assert [record["name"] for record in records] == ["native", "default", "clarabel", "scs"]
+    names = ["native", "default", "clarabel", "scs"] + ["sdpa"] * bool(find_spec("sdpap"))
+    assert [record["name"] for record in records] == names
     for record in records:
         assert record["optimum"] == pytest.approx(records[0]["optimum"], rel=1e-5)
         assert 1e7 < record["bytes"] < 1e9
