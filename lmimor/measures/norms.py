@@ -193,8 +193,8 @@ def _peak(
     models = [_differential(model) for model in models]
     systems = [_closed(model) for model in models]
     whole = reduce(sub, systems)
-    if alpha is None and (peak := peak_at_numerical_order(systems, band)) is not None:
-        return peak
+    if alpha is None and (found := peak_at_numerical_order(systems, band)) is not None:
+        return found
     with _triangular(whole, alpha) as form:
         doubtful, noise = _is_doubtful(form), form.sensitivity.noise
         if not doubtful:

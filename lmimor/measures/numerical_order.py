@@ -79,7 +79,7 @@ def _response(system: System, frequency: float) -> Array:
     if not system.order or (np.isinf(frequency) and not system.is_discrete):
         return system.D
     point = -1 if np.isinf(frequency) else boundary_points(np.array(frequency), system.is_discrete)
-    s = complex(point) if np.imag(point) else float(np.real(point))
+    s = complex(point) if np.imag(point) else complex(point).real
     if is_sparse(system.A):
         pencil = SparsePencil(system.A, system.E)
         solve = pencil.factor(-1, s)

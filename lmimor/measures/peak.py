@@ -63,9 +63,10 @@ def locate_peak(model: TriangularModel, floor: float = 0.0, band: Ends = EVERYWH
         return peak
     for _ in range(_MAX_LEVELS):
         level = max(peak.gain * (1 + PEAK_TOLERANCE), floor)
+        known = peak.gain * (1 + PEAK_TOLERANCE / 2)
         report(f"level {level:.6g}")
         for eigenvalues in _level_eigenvalues(model, level):
-            peak = max(peak, _climb(model, _candidates(eigenvalues, band), band))
+            peak = max(peak, _climb(model, _candidates(eigenvalues, band), band, known))
             if peak.gain > level:
                 break
         else:
@@ -93,13 +94,13 @@ def continuous_poles(poles: Array, discrete: bool) -> Array:
     return np.asarray((poles - 1) / (poles + 1) if discrete else poles)
 
 
-def _scan(model: TriangularModel, frequencies: Array) -> Array:
-    """The gains, without iterative refinement if the model is large and rounding is harmless."""
+def _scan(model: TriangularModel, frequencies: Array) -> tuple[Array, bool]:
+    """The gains, and whether the model is large and rounding so harmless that none was refined."""
     if model.system.order >= _SCANNED_ORDER:
         gains = _gains(model, frequencies, refined=False)
         if model.sensitivity.noise <= PEAK_TOLERANCE / 4 * gains.max():
-            return gains
-    return _gains(model, frequencies)
+            return gains, True
+    return _gains(model, frequencies), False
 
 
 def _gains(model: TriangularModel, frequencies: Array, refined: bool = True) -> Array:
@@ -124,8 +125,11 @@ def _starting_frequencies(model: TriangularModel) -> Array:
     return np.concatenate([resonant, np.geomspace(sizes.min() / 10, sizes.max() * 10, count)])
 
 
-def _climb(model: TriangularModel, frequencies: Array, band: Ends) -> Peak:
-    """The largest gain at the band's ends and `frequencies`, with the highest maxima refined."""
+def _climb(model: TriangularModel, frequencies: Array, band: Ends, confirmed: float = -1.0) -> Peak:
+    """The largest gain at the band's ends and `frequencies`, with the highest maxima refined.
+
+    Where rounding is harmless, nothing is sought if no gain exceeds the one already `confirmed`.
+    """
     system = model.system
     at_infinity = model.transfer(np.array([-1.0]))[0] if system.is_discrete else system.D
     at_infinity = at_infinity * np.isinf(band[1])
@@ -133,7 +137,9 @@ def _climb(model: TriangularModel, frequencies: Array, band: Ends) -> Peak:
     frequencies = frequencies[np.isfinite(frequencies)]
     # Conjugate poles give twins that differ by rounding, which would leave no room to refine.
     frequencies = frequencies[np.diff(frequencies, prepend=-np.inf) > 1e-13 * frequencies]
-    gains = _scan(model, frequencies)
+    gains, harmless = _scan(model, frequencies)
+    if harmless and gains.max() <= confirmed:
+        return Peak(0.0, 0.0)
     padded = np.pad(gains, 1)
     tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
     tops = tops[np.argsort(-gains[tops])[:_REFINED_PEAKS]]

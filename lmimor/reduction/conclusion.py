@@ -92,7 +92,8 @@ class Conclusion:
                 return _with_proof(result, _proof(claim, inner))
             except _NO_PROOF as failure:
                 reason = str(failure)
-        if steps and inner._unproven and inner.norm in ("hinf", "weighted"):
+        too_large = claim.original.order > QUICK_PROOF_ORDER and not result.sampled
+        if steps and (inner._unproven or too_large) and inner.norm in ("hinf", "weighted"):
             given = steps[-1].substitute.model
             try:
                 certificate = _proof(self._substitute_claim(given, inner), inner)
@@ -135,11 +136,9 @@ class Conclusion:
             if benign and (excess := vouched_excess(end, inner)) is not None:
                 return result if inner.certificate is not None else _raised(result, excess)
             if claim.original.order > QUICK_PROOF_ORDER:
-                return _as_estimate(
-                    result,
-                    f"A proof for {claim.original.order:,} states would take minutes or more. "
-                    "Pass certify=True to try it.",
-                )
+                why = f"A proof for {claim.original.order:,} states would take minutes or more."
+                advice = " certify=True tries one, if need be about a smaller substitute."
+                return _as_estimate(result, why + advice * (not self.certify))
         cushion = _cushion(inner)
         if result.certificate is None:  # that of the LMIs has its own
             result = _raised(result, cushion)

@@ -173,6 +173,7 @@ def _with_small_masses_apart(system: System, E: Array) -> System:
 
 def _eliminate(system: System) -> System:
     """A semi-explicit model of index 1 on its differential states. A large one stays sparse."""
+    assert system.E is not None
     E = sp.csr_array(system.E)
     rows, columns = abs(E).sum(axis=1) > 0, abs(E).sum(axis=0) > 0
     order = int(rows.sum())

@@ -170,7 +170,7 @@ def _back_substitute(T: Array, shifts: Array, X: Array) -> None:
     if 1 < size <= 64 and shifts[0] == shifts[-1] and np.all(shifts == shifts[0]):
         X[:] = la.blas.ztrsm(1, shifts[0] * np.eye(size) - T, X)
     elif size <= 16:
-        gaps, coupled = shifts - np.diagonal(T)[:, None], np.triu(T, 1).any(axis=1)
+        gaps, coupled = shifts - np.diagonal(T)[:, None], np.count_nonzero(np.triu(T, 1), axis=1)
         for row in reversed(range(size)):
             if coupled[row]:
                 X[row] += T[row, row + 1 :] @ X[row + 1 :]
