@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from lmimor.errors import InputError, warn
-from lmimor.systems.rational import realize, realize_zpk
 from lmimor.systems.system import System
+from lmimor.systems.transfer.rational import realize, realize_zpk
 
 WIRING_CALL = (
     "To keep the subsystems of a loop apart, name their signals and call lmimor.interconnect("

@@ -10,8 +10,8 @@ from scipy import signal
 
 import lmimor
 from lmimor import InputError, LmimorWarning, as_system, minimal_realization
-from lmimor.systems.polynomials import roots
 from lmimor.systems.probes import response
+from lmimor.systems.transfer.polynomials import roots
 from tests.support import diagonal, random_system, seeds
 
 s = control.tf("s")

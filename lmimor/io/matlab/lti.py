@@ -13,8 +13,8 @@ from lmimor.arrays import Array
 from lmimor.errors import InputError
 from lmimor.io.matlab.delays import delayed, require_room_for
 from lmimor.io.variables import stored_sample_time
-from lmimor.systems.rational import realize, realize_zpk
 from lmimor.systems.system import System
+from lmimor.systems.transfer.rational import realize, realize_zpk
 
 # The weight of the new sample in forward Euler, backward Euler and the trapezoidal rule.
 _FORMULAS = {"F": 0.0, "B": 1.0, "T": 0.5}

@@ -11,10 +11,10 @@ from lmimor.arrays import Array, block_diagonal, dense
 from lmimor.errors import InputError, warn
 from lmimor.systems.deflation import poles_by_blocks
 from lmimor.systems.minimal import minimal_form
-from lmimor.systems.polynomials import ratio, roots
 from lmimor.systems.probes import Probes, response
-from lmimor.systems.sections import cascade, log_response
 from lmimor.systems.system import System
+from lmimor.systems.transfer.polynomials import ratio, roots
+from lmimor.systems.transfer.sections import cascade, log_response
 from lmimor.validation import real_matrix
 
 Table = Sequence[Sequence[Any]]
