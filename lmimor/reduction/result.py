@@ -218,6 +218,8 @@ class Reduction:
         if not (self.lower_bound and self.bound):
             return ""
         ratio = self.bound / self.lower_bound
+        if isinstance(self.order, tuple) and ratio >= 2:  # the wiring may be what stands in the way
+            return " (for any model of this total order, even one that gives up the structure)"
         gap = f"{math.ceil(100 * (ratio - 1))}% above" if ratio < 2 else f"{ratio:.3g} times"
         return f" (no model of this order has a smaller error; the bound is {gap} this)"
 

@@ -1,0 +1,31 @@
+"""What MkDocs adds to the plain pages: the README as the home page, and typeset formulas."""
+
+import html
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+README = Path(__file__).parents[1] / "README.md"
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_files(files, config):
+    home = README.read_text(encoding="utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "index.md", content=home))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    return markdown.replace("](../README.md", "](index.md")
+
+
+def on_page_content(content, **_):
+    """Browsers typeset MathML themselves, so the site needs no script and no network for it."""
+
+    def typeset(formula):
+        tag, display = formula[1], "block" if formula[1] == "div" else "inline"
+        return f'<{tag} class="formula">{convert(html.unescape(formula[2]), display=display)}</{tag}>'
+
+    return FORMULA.sub(typeset, content)
