@@ -36,7 +36,11 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - toc: { permalink: true, toc_depth: 3 }
+  - toc:
+      permalink: true
+      toc_depth: 3
+      # The anchors that GitHub gives the plain pages
+      slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences

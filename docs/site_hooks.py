@@ -26,6 +26,9 @@ def on_page_content(content, **_):
 
     def typeset(formula):
         tag, display = formula[1], "block" if formula[1] == "div" else "inline"
-        return f'<{tag} class="formula">{convert(html.unescape(formula[2]), display=display)}</{tag}>'
+        mathml = convert(html.unescape(formula[2]), display=display)
+        # A bar is an absolute value, which browsers would space as a relation.
+        mathml = re.sub(r"<mo(?=[^>]*>(\||&#x0007C;)<)", '<mo lspace="0" rspace="0"', mathml)
+        return f'<{tag} class="formula">{mathml}</{tag}>'
 
     return FORMULA.sub(typeset, content)

@@ -74,7 +74,8 @@ def values(result_or_analysis: Reduction | Analysis, ax: "Axes | None" = None) -
             }
             ax.plot(infinite, np.ones(len(infinite)), "^", **style | edge)
     # An LMI method gives 0 for a state that it pre-reduced, however large its Hankel value.
-    from_lmis = isinstance(given, Reduction) and given.objective is not None
+    lmis = ("extended", "generalized", "Hankel")  # the last is from with_ordinary_values
+    from_lmis = isinstance(given, Reduction) and given.method in lmis
     small = "pre-reduced or negligible" if from_lmis else "negligible"
     counts = {"infinite (▲)": np.isinf(every).sum(), small: (every <= floor).sum()}
     if not len(every):
