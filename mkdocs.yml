@@ -52,6 +52,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/site_docstrings.py]
             heading_level: 3
             show_root_heading: true
             show_source: false
