@@ -29,7 +29,8 @@ SCS_SECONDS = 5.0
 PEERS = {
     "clarabel": {},
     "scs": {"eps_abs": 1e-7, "eps_rel": 1e-7, "time_limit_secs": SCS_SECONDS},
-    "sdpa": {},
+    # It ignores the environment, and would take all cores.
+    "sdpa": {"numThreads": int(os.environ.get("OMP_NUM_THREADS") or os.cpu_count() or 1)},
 }
 # The keywords of `reduce`.
 OURS = {"native": {"solver": "native", "prereduce": False}, "default": {}}
