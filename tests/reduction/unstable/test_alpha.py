@@ -87,14 +87,14 @@ def test_an_unstable_loop_keeps_its_structure(method, dt):
         for part in stable.subsystems
     ]
     loop = stable.replace(subsystems=parts)
-    result = reduce(loop, (2, None), method=method, alpha=3)
+    result = reduce(loop, (2, None), method=method, alpha=3, certify=method == "subsystem" or None)
     expected = reduce(stable, (2, None), method=method)
     assert reach(loop) > 1
     assert result.order == result.model.orders == (2, 3)
     assert result.model.subsystems[1] is loop.subsystems[1]
     assert result.model.subsystems[0].name == "G0"
     assert result.error() == pytest.approx(expected.error(), rel=1e-2)
-    assert result.bound is None or result.error() <= result.bound
+    assert result.certified and result.error() <= result.bound
 
 
 def test_blocks_keep_their_sizes():

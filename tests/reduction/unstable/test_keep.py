@@ -152,11 +152,13 @@ def test_no_dt_is_suggested_where_it_would_not_help(model):
 @pytest.mark.parametrize("method", ["balanced", "extended"])
 def test_weights_apply_to_the_stable_part(method):
     weights = {"input_weight": diagonal(-1), "output_weight": 1e6}
-    result = reduce(diagonal(1, -1, -2), 2, method=method, **weights)
+    result = reduce(
+        diagonal(1, -1, -2), 2, method=method, certify=method == "balanced" or None, **weights
+    )
     alone = reduce(diagonal(-1, -2), 1, method=method, **weights)
     assert (result.norm, result.stable) == ("weighted", False)
     assert result.error() == pytest.approx(alone.error(), rel=1e-4)
-    assert result.bound is None or result.error() <= result.bound
+    assert result.certified and result.error() <= result.bound
     with pytest.raises(lmimor.UnstableError, match="input_weight"):
         reduce(diagonal(-1, -2), 1, method=method, input_weight=diagonal(1))
 
