@@ -106,8 +106,8 @@ def reduce(
 def analyze(model: Any, *, method: str = "auto", **options: Any) -> Analysis:
     """Do the work that is common to all orders: look at `.values`, then call `.reduce` often.
 
-    The arguments are those of `reduce`. With `objective="trace"` the LMIs are solved here, once.
-    The tight objective shares the ordinary Gramians, whose values it shows, and solves per order.
+    The arguments are those of `reduce`. The default method shares the Gramians, whose values it
+    shows, and refines and proves each order. With `objective="trace"` the LMIs are solved here.
     """
     if options.pop("engine", None) is not None or isinstance(model, ImplicitModel):
         raise InputError(

@@ -199,7 +199,8 @@ def _results(given: Any, orders: Any) -> list[Reduction]:
         return [given.reduce(order) for order in orders]
     if orders is not None:
         raise InputError("orders applies to an analysis only. Leave it out for results.")
-    results = list(given) if np.iterable(given) else [given]
+    # Not np.iterable, which holds for any model that can be indexed.
+    results = list(given) if isinstance(given, Iterable) else [given]
     if not results or not all(isinstance(result, Reduction) for result in results):
         raise InputError(
             f"A value of type {type(given).__name__} has no bounds to plot. Pass the result of "

@@ -84,7 +84,7 @@ class Reduction:
         band: The frequencies of the norm "band"; otherwise None.
         statistics: A record of each LMI solve.
         rounds: The bound after each step of `objective="tight"`.
-        certificate: All that is needed to recheck an LMI result without a solver.
+        certificate: All that is needed to recheck the bound without a solver, or None.
     """
 
     model: Model

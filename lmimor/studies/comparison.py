@@ -125,8 +125,8 @@ def compare(
 
     Args:
         model, order, tol: As for `reduce`. Each method takes `tol` in its own norm.
-        methods: Their names. By default all run, but the LMI methods only at a size at which "auto"
-            would run them, and those that need dense matrices not on a large sparse model.
+        methods: Their names. By default all but "auto" run: the LMI methods only at a size at
+            which they are quick, and those that need dense matrices not on a large sparse model.
         **options: As for `reduce`. Each goes to the methods that have it.
 
     Raises:

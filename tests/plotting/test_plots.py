@@ -224,3 +224,9 @@ def test_long_times_get_short_tick_labels():
     ax = plotting.step_response(diagonal(-2e-5), ax=new_axes(), end=2e5)
     assert "200000" not in rendered(ax.figure)
     assert "10^{5}" in ax.xaxis.get_offset_text().get_text()
+
+
+def test_a_model_of_another_library_has_no_bounds_to_plot():
+    control = pytest.importorskip("control")
+    with pytest.raises(lmimor.InputError, match=r"Pass the result of lmimor\.analyze"):
+        plotting.bounds(control.tf([1], [1, 2, 1]))
