@@ -120,3 +120,11 @@ def test_readme_lists_every_page():
 def test_ci_runs_the_readme_s_test_command():
     [command] = re.findall(r"^.*bin/pytest.*$", PAGES[0].read_text(encoding="utf-8"), re.MULTILINE)
     assert f"bash -c '{command}'" in (ROOT / ".ci" / "run").read_text(encoding="utf-8")
+
+
+def test_the_code_names_only_pages_that_exist():
+    files = [file for name in ("lmimor", "experiments") for file in (ROOT / name).rglob("*.py")]
+    source = "".join(file.read_text(encoding="utf-8") for file in files)
+    assert [
+        page for page in re.findall(r"docs/[\w-]+\.md", source) if not (ROOT / page).exists()
+    ] == []

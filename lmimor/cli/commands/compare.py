@@ -20,7 +20,10 @@ def compare_command(
     methods: Annotated[
         list[str] | None,
         typer.Option(
-            "--methods", "--method", metavar="NAME,...", help="The methods to run; by default all but auto."
+            "--methods",
+            "--method",
+            metavar="NAME,...",
+            help="The methods to run; by default all but auto.",
         ),
     ] = None,
     dt: arguments.SampleTimeOption = None,
