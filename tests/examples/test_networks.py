@@ -70,6 +70,7 @@ def test_lqg_loop_has_the_h2_optimal_controller(masses, weight):
     ("name", "order"),
     [("mass-spring-chain", (4,) * 4), ("thermal-network", (2,) * 6), ("lqg-loop", (None, 4))],
 )
+@pytest.mark.slow
 def test_default_reduction_is_certified(name, order):
     model = examples.by_name(name)
     result = lmimor.reduce(model, order)

@@ -65,6 +65,7 @@ def gain_on_circle(model, reduced, alpha, samples):
     return max(np.linalg.norm(transfer(model, z) - transfer(reduced, z), 2) for z in points)
 
 
+@pytest.mark.slow
 def test_sweeps_stay_within_the_bound(tmp_path):
     sweeps = quick_run(boess_sweeps, "sweeps", tmp_path)
     assert len(sweeps) == 4
@@ -87,6 +88,7 @@ def test_alpha_bounded_wins_early_and_loses_late(tmp_path):
     assert max(found["rotations"]["α-bounded"]) < 1e-6 * min(found["rotations"]["standard"])
 
 
+@pytest.mark.slow
 def test_shallow_water_in_quick_mode(tmp_path):
     rows = list(quick_run(boess_shallow_water, "shallow-water", tmp_path).values())
     assert len(rows) == 6

@@ -11,6 +11,7 @@ def saved_rows(path):
     return list(json.loads(path.read_text()).values())
 
 
+@pytest.mark.slow
 def test_comparison_in_quick_mode_and_redrawn(tmp_path, capsys, monkeypatch):
     arguments = ["--quick", "--output", str(tmp_path)]
     compare_bounds.main(arguments)
@@ -37,6 +38,7 @@ def test_comparison_names_a_missing_benchmark(tmp_path, monkeypatch):
         compare_bounds.main(["--output", str(tmp_path)])
 
 
+@pytest.mark.slow
 def test_scaling_in_quick_mode(tmp_path, capsys):
     network_scaling.main(["--quick", "--output", str(tmp_path)])
     assert "generated" in capsys.readouterr().out

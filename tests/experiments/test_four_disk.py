@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 import lmimor
 from experiments import four_disk
 
@@ -9,6 +11,7 @@ def test_the_example_is_the_published_loop(data):
     assert lmimor.hinf_norm(lmimor.examples.four_disk(1).closed_loop() - stored) < 1e-9
 
 
+@pytest.mark.slow
 def test_quick_mode(tmp_path):
     four_disk.main(["--quick", "--output", str(tmp_path)])
     rows = json.loads((tmp_path / "four_disk-quick.json").read_text()).values()

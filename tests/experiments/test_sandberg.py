@@ -10,6 +10,7 @@ from tests.studies.cluster import dask_cluster
 from tests.support import assert_certified
 
 
+@pytest.mark.slow
 def test_table_in_quick_mode(tmp_path, capsys):
     sandberg_table.main(["--quick", "--output", str(tmp_path)])
     text = (tmp_path / "sandberg-table-quick.md").read_text(encoding="utf-8")

@@ -6,6 +6,7 @@ import pytest
 from experiments import solver_benchmark
 
 
+@pytest.mark.slow
 def test_quick_mode(tmp_path):
     solver_benchmark.main(["--quick", "--output", str(tmp_path)])
     records = json.loads((tmp_path / "solver-benchmark-quick.json").read_text())

@@ -10,6 +10,7 @@ def quick_rows(folder, *parts):
     return list(json.loads((folder / "sparse_benchmark-quick.json").read_text()).values())
 
 
+@pytest.mark.slow
 def test_the_heat_model_is_measured_beside_a_factorization(tmp_path, capsys):
     factorization, reduction = quick_rows(tmp_path, "heat")
     assert factorization["route"] == "factorization"

@@ -49,6 +49,7 @@ def test_norms_match_slycot(data, name):
 
 
 @pytest.mark.parametrize("name", SMALL + LARGE)
+@pytest.mark.slow
 def test_stored_magnitudes(data, name):
     system, stored = benchmark(data, name)
     # The magnitudes of heat-disc were taken at z = iω, not on the unit circle.

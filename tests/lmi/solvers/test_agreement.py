@@ -88,6 +88,7 @@ def test_hard_models(method, model, seed):
 @pytest.mark.parametrize(
     ("kind", "below", "above"), [("generalized", 0.0610, 0.0615), ("extended", 0.1055, 0.1065)]
 )
+@pytest.mark.slow
 def test_either_side_of_the_loops_limits(kind, below, above, solver):
     def plain(gain):
         A, B, C, _ = matrices(feedback_loop(gain))

@@ -79,6 +79,7 @@ def test_named_methods_unstable_poles_and_given_models():
     assert lmimor.refine(G, limited.model, band=(30, 300)).error() < limited.error()
 
 
+@pytest.mark.slow
 def test_cd_player(data):
     G, band = lmimor.load(data / "slicot" / "CDplayer.mat"), (1e3, 1e5)
     result, balanced = reduce(G, 10, band=band), reduce(G, 10, method="balanced")
