@@ -68,7 +68,7 @@ def main(arguments=None):
     parser.add_argument("--states", type=int, help="the order of the model (default: 2000)")
     options = parser.parse_args(arguments)
     if missing():
-        raise OSError(f"{missing()}. See docs/clusters.md.")
+        raise OSError(f"{missing()}. See docs/large-models.md.")
     order = options.states or (101 if options.quick else 2000)
     cases = [("serial", 1), *(("scalapack", n) for n in ((2,) if options.quick else (1, 2, 4)))]
     rows = [measure(route, ranks, order) for route, ranks in cases]

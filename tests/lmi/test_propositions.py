@@ -1,4 +1,4 @@
-"""Sandberg's propositions and lemmas, and each further step of docs/proof.md.
+"""Sandberg's propositions and lemmas, and each further step of docs/theory.md.
 
 The Gramians are drawn first and a model is built to fit them, so no solver takes part.
 """
