@@ -29,6 +29,8 @@ def on_page_content(content, **_):
         mathml = convert(html.unescape(formula[2]), display=display)
         # A bar is an absolute value, which browsers would space as a relation.
         mathml = re.sub(r"<mo(?=[^>]*>(\||&#x0007C;)<)", '<mo lspace="0" rspace="0"', mathml)
+        # Unless it is marked as an accent, the dot of a derivative shrinks out of sight.
+        mathml = re.sub(r"<mover(?=><mi>[^<]*</mi><mo>&#x002D9;)", '<mover accent="true"', mathml)
         return f'<{tag} class="formula">{mathml}</{tag}>'
 
     return FORMULA.sub(typeset, content)

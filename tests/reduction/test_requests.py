@@ -106,3 +106,10 @@ def test_text_in_a_csv_file_is_no_formula_and_numbers_stay(tmp_path):
         rows = list(csv.DictReader(stream))
     assert [row["model"] for row in rows] == [*(f"'{text}" for text in labels[:-1]), "plain"]
     assert (rows[0]["'=x"], rows[0]["n"], table[0]["model"]) == ("-0.1", "-3", "=1+1")
+
+
+def test_a_loop_is_not_judged_by_a_lower_bound_that_its_wiring_rules_out():
+    loop = lmimor.examples.four_disk()
+    result = lmimor.reduce(loop, {"controller": 6}, method="subsystem", certify=True)
+    assert result.bound > 100 * result.lower_bound
+    assert "gives up the structure" in repr(result) and "times this" not in repr(result)
