@@ -26,7 +26,7 @@ class Certificate(ABC):
         substitute: None if those are the user's model and the delivered one. Otherwise what
             stood in for the user's model, such as "the stable part".
         claim: The user's model and the delivered one, with the norm and any weights.
-        kind: "gramian" or "bounded-real".
+        kind: "gramian", "bounded-real", or for a large sparse model "residual".
     """
 
     kind: ClassVar[str]

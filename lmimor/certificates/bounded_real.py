@@ -44,7 +44,7 @@ class BoundedRealCertificate(Certificate):
     factors: Factors | None = None
 
     kind = "bounded-real"
-    prereduction = restoration = rounding = 0.0
+    restoration = rounding = 0.0
 
     def for_substitute(self, claim: Claim, substitute: str) -> "BoundedRealCertificate":
         """The same proof, on record as being about `substitute` in place of the claim's models."""
@@ -91,6 +91,10 @@ class BoundedRealCertificate(Certificate):
     @property
     def reduced(self) -> Partitioned:
         return self.proved.reduced
+
+    @property
+    def prereduction(self) -> float:
+        return 0.0
 
     @property
     def truncation(self) -> float:

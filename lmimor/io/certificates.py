@@ -15,6 +15,7 @@ from lmimor.certificates.factors import Factors, Loop
 from lmimor.certificates.gramian import PARTS, GramianCertificate
 from lmimor.certificates.inequality import Storage
 from lmimor.certificates.proof import Gramians, Proof, Statement
+from lmimor.certificates.residual import Projection, ResidualCertificate, Side
 from lmimor.errors import CertificateError, InputError
 from lmimor.io.encoding import (
     decode_matrix,
@@ -33,12 +34,17 @@ VERSION = 3
 DIGEST_KEY = "sha256"
 _WEIGHTS = ("input_weight.", "output_weight.")
 _LOOPS = ("original_loop.", "reduced_loop.")
+_SIDES = ("primal.", "dual.")
+_KINDS = (GramianCertificate.kind, BoundedRealCertificate.kind, ResidualCertificate.kind)
 
 
 def write(stream: BinaryIO, certificate: Certificate) -> None:
     arrays: dict[str, Any] = encode(certificate)
     arrays[DIGEST_KEY] = np.array(digest(arrays))
-    np.savez_compressed(stream, **arrays)
+    # A basis is most of its file, takes long to compress, and does not shrink.
+    (np.savez if isinstance(certificate, ResidualCertificate) else np.savez_compressed)(
+        stream, **arrays
+    )
 
 
 def read(stream: BinaryIO) -> Certificate:
@@ -93,7 +99,9 @@ def decode(arrays: Mapping[str, Array]) -> Certificate:
     require_version(arrays, CERTIFICATE_KEY, VERSION)
     if arrays[CERTIFICATE_KEY] == 1:
         return replace(_decode_gramian(arrays), unrecorded=True)
-    kind = _word(arrays, "type", (GramianCertificate.kind, BoundedRealCertificate.kind))
+    kind = _word(arrays, "type", _KINDS)
+    if kind == ResidualCertificate.kind:
+        return _decode_residual(arrays)
     bounded_real = kind == BoundedRealCertificate.kind
     if "substitute" not in arrays and bounded_real:
         return _decode_bounded_real(arrays, _decode_claim(arrays, ""))
@@ -138,7 +146,9 @@ def _decode_claim(arrays: Mapping[str, Array], prefix: str) -> Claim:
 
 def _encode_bounded_real(certificate: BoundedRealCertificate) -> dict[str, Array]:
     arrays = {"bound": np.array(certificate.bound, float)}
-    arrays |= {f"storage.{name}": X for name, X in certificate.storage._asdict().items()}
+    arrays |= _encode_storage(certificate.storage, "")
+    if isinstance(certificate, ResidualCertificate):
+        arrays |= _encode_residual(certificate)
     if certificate.factors is not None:
         *loops, gain = certificate.factors
         arrays["gain"] = np.array(gain, float)
@@ -151,7 +161,7 @@ def _encode_bounded_real(certificate: BoundedRealCertificate) -> dict[str, Array
 
 
 def _decode_bounded_real(arrays: Mapping[str, Array], proved: Claim) -> BoundedRealCertificate:
-    storage = Storage(*(_floats(arrays, f"storage.{name}") for name in Storage._fields))
+    storage = _decode_storage(arrays, "")
     inner = {key.removeprefix("lmi."): X for key, X in arrays.items() if key.startswith("lmi.")}
     lmi = None
     if inner:
@@ -166,6 +176,46 @@ def _decode_bounded_real(arrays: Mapping[str, Array], proved: Claim) -> BoundedR
         second = _decode_loop(arrays, reduced) if f"{reduced}T" in arrays else None
         factors = Factors(_decode_loop(arrays, original), second, _values(arrays, "gain", "f"))
     return BoundedRealCertificate(proved, bound, storage, lmi, factors=factors)
+
+
+def _encode_residual(certificate: ResidualCertificate) -> dict[str, Array]:
+    basis, shift, primal, dual, distance = certificate.projection
+    numbers = {"truncation": certificate.gain, "shift": shift, "distance": distance}
+    arrays = {"basis": basis} | {key: np.array(x, float) for key, x in numbers.items()}
+    for prefix, (J, T, gain, storage) in zip(_SIDES, (primal, dual), strict=True):
+        arrays |= {f"{prefix}J": J, f"{prefix}T": T, f"{prefix}gain": np.array(gain, float)}
+        arrays |= _encode_storage(storage, prefix)
+    return arrays
+
+
+def _decode_residual(arrays: Mapping[str, Array]) -> ResidualCertificate:
+    if "substitute" in arrays:
+        raise InputError("The entry substitute has no place in a certificate by residuals.")
+    common = _decode_bounded_real(arrays, _decode_claim(arrays, ""))
+    primal, dual = (
+        Side(
+            _floats(arrays, f"{prefix}J"),
+            _floats(arrays, f"{prefix}T"),
+            _values(arrays, f"{prefix}gain", "f"),
+            _decode_storage(arrays, prefix),
+        )
+        for prefix in _SIDES
+    )
+    gain, shift, distance = (
+        _values(arrays, key, "f") for key in ("truncation", "shift", "distance")
+    )
+    projection = Projection(_floats(arrays, "basis"), shift, primal, dual, distance)
+    return ResidualCertificate(
+        common.proved, common.bound, common.storage, common.lmi, projection=projection, gain=gain
+    )
+
+
+def _encode_storage(storage: Storage, prefix: str) -> dict[str, Array]:
+    return {f"{prefix}storage.{name}": X for name, X in storage._asdict().items()}
+
+
+def _decode_storage(arrays: Mapping[str, Array], prefix: str) -> Storage:
+    return Storage(*(_floats(arrays, f"{prefix}storage.{name}") for name in Storage._fields))
 
 
 def _decode_loop(arrays: Mapping[str, Array], prefix: str) -> Loop:

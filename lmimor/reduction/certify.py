@@ -7,16 +7,18 @@ from lmimor.certificates.bounded_real import BoundedRealCertificate, enclosed, r
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.enclosure import FACTOR_NORMS, require_fit
 from lmimor.equations.schur import boundary_distance
-from lmimor.errors import InputError, UnstableError
+from lmimor.errors import CertificateError, InputError, ProblemTooLargeError, UnstableError
 from lmimor.measures.norms import is_stable, poles
 from lmimor.measures.weights import Weights
-from lmimor.models.interconnection import Model, as_model, as_system
+from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.normalizing import prove_by_factors
 from lmimor.reduction.result import Reduction
+from lmimor.reduction.sparse.proof import SparseProver
 from lmimor.reduction.storage import prove_gain
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
+from lmimor.systems.operators import is_large
 from lmimor.systems.shifting import checked_alpha, shifted
 from lmimor.systems.system import common_sample_time, time_domain
 from lmimor.systems.triangular import TriangularModel
@@ -36,6 +38,9 @@ def certify(
     with every rounding error bounded. The certificate's `bound` is within 0.2% of the true error
     wherever double precision allows that, and wider otherwise.
 
+    A sparse model of over 2,000 states with E = E' > 0 and A + A' < 0 needs no dense matrix. It is
+    projected, and residuals bound what that loses; the bound is then within about 2% of the error.
+
     Args:
         original: A model of any accepted kind.
         reduced: Another, made by any program, or a `Reduction`. The two need not be wired alike.
@@ -46,7 +51,8 @@ def certify(
     Raises:
         InputError: if the models differ in their inputs, outputs or sample time.
         UnstableError: naming the model that is unstable, and its worst pole.
-        ProblemTooLargeError: at once, if the models are too large for a dense proof.
+        ProblemTooLargeError: if the models are too large for a dense proof, with the reason why
+            the sparse one does not serve.
         CertificateError: if no bound can be proven.
     """
     full = _accepted("original", original)
@@ -58,15 +64,35 @@ def certify(
             "Leave out one or the other."
         )
     _require_same_signals(full, small)
-    require_fit(full.order + small.order, full.n_inputs + full.n_outputs)
     discrete = _common_time_domain(full, small)
     alpha = None if alpha is None else checked_alpha(alpha, discrete)
     weights = Weights.of(full, input_weight, output_weight) if weighted else None
+    norm = "weighted" if weighted else "hinf" if alpha is None else "hinf-alpha"
+    claim = Claim(Partitioned.of(full), Partitioned.of(small), norm, alpha, weights)
+    signals, unmet = full.n_inputs + full.n_outputs, ""
+    raise_order = "Raise its order, or reduce by another method."
+    if is_large_and_sparse(full) and not is_large_and_sparse(small):
+        require_fit(small.order, signals)
+        if norm == "hinf":
+            _require_stable(small, "reduced", None, raise_order)
+        try:
+            return SparseProver()(claim)
+        except CertificateError as failure:
+            unmet = f"{failure} "
+    try:
+        require_fit(full.order + small.order, signals)
+    except ProblemTooLargeError as failure:
+        raise ProblemTooLargeError(f"{unmet}{failure}") from None
     shift = "Leave out the weights, and pass" if weighted else "Pass"
     _require_stable(full, "original", alpha, f"{shift} alpha= a number beyond all poles.")
-    _require_stable(small, "reduced", alpha, "Raise its order, or reduce by another method.")
-    norm = "weighted" if weighted else "hinf" if alpha is None else "hinf-alpha"
-    return prove(Claim(Partitioned.of(full), Partitioned.of(small), norm, alpha, weights))[0]
+    _require_stable(small, "reduced", alpha, raise_order)
+    return prove(claim)[0]
+
+
+def is_large_and_sparse(model: Model) -> bool:
+    """Whether the proof by residuals is tried before the dense one."""
+    parts = model.subsystems if isinstance(model, Interconnection) else [model]
+    return any(map(is_large, parts))
 
 
 def prove(claim: Claim, at_most: float | None = None) -> tuple[BoundedRealCertificate, float]:

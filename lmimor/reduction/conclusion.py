@@ -2,24 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
 
 from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.residual import ResidualCertificate
 from lmimor.errors import CertificateError, ProblemTooLargeError, warn
 from lmimor.measures.distance import rounding_allowance
 from lmimor.measures.norms import hinf_norm, is_stable
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.certify import prove
+from lmimor.reduction.certify import is_large_and_sparse, prove
 from lmimor.reduction.normalizing import measured_anew
 from lmimor.reduction.result import BoundPart, Caution, Reduction
 from lmimor.reduction.source import Source
+from lmimor.reduction.sparse.proof import SparseProver
 from lmimor.reduction.storage import PROOF_SLACK
 from lmimor.reduction.substitution import Substitution
 from lmimor.reduction.vouching import vouched_excess
+from lmimor.reduction.wrappers.low_rank import PROJECTION_PART, without_estimate
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary
 
@@ -27,6 +33,9 @@ from lmimor.systems.splitting import split_at_boundary
 _CHEAP_ORDER = 500
 # Up to these orders the bounded-real proof takes a fraction of a second, and a few minutes.
 _CHEAP_PROOF, QUICK_PROOF_ORDER = 100, 2000
+# Unasked, a proof is not worth more than so many times the estimate, unless it is still a tiny
+# share of the model's gain.
+_TOO_LOOSE, _TINY_SHARE = 10.0, 1e-6
 _NO_PROOF = (CertificateError, ProblemTooLargeError)
 
 
@@ -86,12 +95,18 @@ class Conclusion:
             return self._measured_in_band(result, inner)
         if result.model is claim.original.model:
             return self._with_trivial_proof(result, claim)
-        reason = _obstacle(result, claim, self.certify, steps)
+        reason, unmet = _obstacle(result, claim, self.certify, steps), ""
+        if is_large_and_sparse(claim.original.model) if reason is None else result.sampled:
+            try:
+                return self._proven_by_residuals(result, claim)
+            except _NO_PROOF as failure:
+                unmet = str(failure)
         if reason is None:
             try:
                 return _with_proof(result, _proof(claim, inner))
             except _NO_PROOF as failure:
                 reason = str(failure)
+        reason = f"{unmet} {reason}".strip()
         too_large = claim.original.order > QUICK_PROOF_ORDER and not result.sampled
         if steps and (inner._unproven or too_large) and inner.norm in ("hinf", "weighted"):
             given = steps[-1].substitute.model
@@ -105,6 +120,19 @@ class Conclusion:
                 if not self.certify:
                     return _as_estimate(result, reason) if reason else result
         return result.noting(Caution(f"The bounded-real proof is missing. {reason}".strip()))
+
+    @cached_property
+    def _sparse_prover(self) -> SparseProver:
+        return SparseProver()
+
+    def _proven_by_residuals(self, result: Reduction, claim: Claim) -> Reduction:
+        certificate = self._sparse_prover(claim)
+        is_loose = not self.certify and certificate.bound > _TOO_LOOSE * (result.bound or np.inf)
+        if is_loose and certificate.bound > _TINY_SHARE * hinf_norm(result.model):
+            raise CertificateError(
+                f"The residuals prove only {certificate.bound:.3g}, which certify=True would give."
+            )
+        return without_estimate(_with_proof(result, certificate))
 
     def _measured_in_band(self, result: Reduction, inner: Reduction) -> Reduction:
         if result.bound is not None and result.model is not self.source.model.model:
@@ -197,17 +225,19 @@ class Conclusion:
 
 
 def _with_proof(result: Reduction, certificate: BoundedRealCertificate) -> Reduction:
-    """The proof covers the whole error, which `parts` lists as truncation."""
+    """The proof covers the whole error, which `parts` lists as truncation, but for a projection."""
     lmi = _gramian(result.certificate)
     if result._lmi is not None and result._lmi.result is not None:
         lmi = result._lmi()
     parts = dict(result.parts)
     if whole := certificate.substitute is None:
         parts = dict.fromkeys(parts, 0.0)
-    parts["truncation"] = certificate.bound
+    parts["truncation"] = certificate.truncation
+    if isinstance(certificate, ResidualCertificate):
+        parts[PROJECTION_PART] = certificate.prereduction
     return replace(
         result,
-        bound=sum(parts.values()),
+        bound=certificate.bound if whole else sum(parts.values()),
         parts=tuple(map(BoundPart, parts, parts.values())),
         certified=whole,
         certificate=replace(certificate, lmi=lmi, deferred=result._lmi),

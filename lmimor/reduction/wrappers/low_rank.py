@@ -20,6 +20,10 @@ from lmimor.reduction.result import SAMPLING_NOTE, BoundPart, Reduction
 from lmimor.reduction.source import Source
 from lmimor.reduction.wrappers.base import FewerStates
 
+_ESTIMATE = ", so the bound is an estimate"
+# The name, among the parts of a bound, of the distance between a model and its projection.
+PROJECTION_PART = "low-rank projection"
+
 
 class LowRankSubstitute(FewerStates):
     """A dense projection of a large sparse model, whose `distance` from it is an estimate."""
@@ -46,11 +50,11 @@ class LowRankSubstitute(FewerStates):
     def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
         note = (
             f"Projected onto {self.substitute.model.order} states with low-rank {self._factors} "
-            f"({self._origin}){'' if result.bound is None else ', so the bound is an estimate'}. "
+            f"({self._origin}){'' if result.bound is None else _ESTIMATE}. "
             f"{SAMPLING_NOTE}"
         )
         return replace(
-            result.widened(BoundPart("low-rank projection", self.distance)),
+            result.widened(BoundPart(PROJECTION_PART, self.distance)),
             certified=False,
             sampled=True,
             lower_bound=self._lower_bound(result.model.order),
@@ -107,6 +111,12 @@ class GramianProjection(LowRankSubstitute):
         small = self.substitute.model.model, inner.model
         given = self.given.model.model
         return partial(_measured, given, result.model, small, self._weights, inner.stable)
+
+
+def without_estimate(result: Reduction) -> Reduction:
+    """The result without the remark that its bound is an estimate, once that has been proven."""
+    notes = (note.replace(_ESTIMATE, "") if _ESTIMATE in note else note for note in result.notes)
+    return replace(result, notes=tuple(notes))
 
 
 def values_apart(first: Array, second: Array) -> float:

@@ -1,0 +1,1 @@
+"""Proofs for large sparse models, with no dense matrix of their size."""
