@@ -195,7 +195,10 @@ class Method:
             else:
                 route = self._own_route(source, treatment, asked)
             route, analysis = self._analysis(route, options, treatment, weights, band, wishes)
-        conclusion = Conclusion(source, weights, certify, route.notes) if concluded else None
+        measures = isinstance(analysis, RefinedAnalysis)
+        conclusion = (
+            Conclusion(source, weights, certify, route.notes, measures) if concluded else None
+        )
         return Pipeline(source, route.steps, analysis, conclusion, band)
 
     def _require_structure(self, model: Partitioned) -> None:

@@ -47,12 +47,14 @@ class Conclusion:
         certify: The user's wish for the bounded-real proof. None leaves it to the method, and
             False skips every check.
         notes: What was decided on the way to the method.
+        measures: Whether the method's bounds come from measuring and proving, as the default's do.
     """
 
     source: Source
     weights: Weights | None
     certify: bool | None
     notes: tuple[str, ...] = ()
+    measures: bool = False
 
     def proven(
         self, result: Reduction, inner: Reduction, steps: Sequence[Substitution]
@@ -71,6 +73,11 @@ class Conclusion:
         wanted = inner._unproven if self.certify is None else self.certify
         if wanted and (result.model is not given.model or result.certificate is None):
             result = self._tightened(result, claim, inner, steps)
+        elif self.measures and self.certify is None and _is_whole_projection(result, inner, steps):
+            try:
+                result = self._proven_by_residuals(result, claim)
+            except _NO_PROOF as failure:
+                result = _as_estimate(result, str(failure))
         if result.certified and not isinstance(result.certificate, BoundedRealCertificate):
             result = self._confirmed(result, claim, inner, steps)
         if result.certificate is not None and result.certificate.substitute is not None:
@@ -257,6 +264,13 @@ def _as_estimate(result: Reduction, reason: str) -> Reduction:
 
 def _gramian(certificate: Certificate | None) -> GramianCertificate | None:
     return certificate if isinstance(certificate, GramianCertificate) else None
+
+
+def _is_whole_projection(
+    result: Reduction, inner: Reduction, steps: Sequence[Substitution]
+) -> bool:
+    """Whether the order is so high that a large model's projection was not reduced any further."""
+    return result.sampled and bool(steps) and inner.model is steps[-1].substitute.model.model
 
 
 def _is_proven_network(result: Reduction) -> bool:

@@ -229,6 +229,12 @@ def test_the_default_is_certified(tmp_path):
     assert result.gramians.R.shape == (result.certificate.working.order,) * 2
 
 
+def test_the_default_is_certified_at_an_order_beyond_the_projection():
+    result = lmimor.reduce(LARGE, 40)
+    assert result.order < 40 and result.certified
+    assert result.error() <= lmimor.verify(result) < 1e-11
+
+
 def test_a_named_method_is_proven_only_on_request(monkeypatch):
     result = lmimor.reduce(LARGE, 4, method="balanced", certify=True)
     assert result.certified and result.error() <= lmimor.verify(result) <= 1.05 * result.error()
