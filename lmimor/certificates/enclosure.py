@@ -17,7 +17,6 @@ _BYTES_PER_ENTRY = 1200.0
 GAIN_NORMS = ("hinf", "weighted", "hinf-alpha", "linf")
 # These become gains inside feedback loops, which the certificate holds.
 FACTOR_NORMS = ("relative", "coprime")
-NORMS = GAIN_NORMS + FACTOR_NORMS
 
 
 def error_enclosure(claim: Claim) -> Enclosure:

@@ -156,6 +156,9 @@ class RefinedAnalysis(Analysis):
         elif self._is_affordable(orders) and (self._settings.refine or self._choices(orders)[0]):
             budget = self._budget(goal, 1.0 if self._settings.refine else 0.0)
             before, after, notes = self._attempts(starts, orders, budget, POWERS)
+            named = self._settings.preserve
+            if named and "integrators" not in named and self._has_integrators(orders):
+                notes.append('The integrators were free to move. Name "integrators" to keep them.')
             if budget.is_cut_short and self._settings.refine:
                 notes.append("Refinement was cut short, so a better model may exist.")
         elif self._settings.preserve:
@@ -213,18 +216,16 @@ class RefinedAnalysis(Analysis):
 
     def _choices(self, orders: Orders) -> list[frozenset[str]]:
         """What to preserve, and then the same with ever fewer of the defaults."""
-        wanted, blocks = (
-            self._settings.preserve | self._settings.defaults,
-            self._source.model.blocks,
-        )
-        pairs = zip(orders, blocks, strict=True)
-        if "integrators" in wanted and not any(
-            order < size and self._refiner.integrators[index]
-            for index, (order, size) in enumerate(pairs)
-        ):
+        wanted = self._settings.preserve | self._settings.defaults
+        if "integrators" in wanted and not self._has_integrators(orders):
             wanted -= {"integrators"}
         needed = wanted & self._settings.preserve
         return list(dict.fromkeys([wanted, (wanted - {"integrators"}) | needed, needed]))
+
+    def _has_integrators(self, orders: Orders) -> bool:
+        """Whether any block that is to be reduced has some."""
+        blocks = zip(orders, self._source.model.blocks, self._refiner.integrators, strict=False)
+        return any(order < size and count for order, size, count in blocks)
 
     def _budget(self, goal: float, share: float) -> Budget:
         return Budget(share * _WORK * self._settings.effort, self._deadline, goal)

@@ -244,3 +244,7 @@ def test_bad_requests(call, message):
 def test_a_model_without_gain(B):
     result = reduce(System(-np.eye(2), B, [1, 1]), 1)
     assert result.certified and result.error() == 0 and result.bound < 1e-15
+
+
+def test_a_note_says_when_named_properties_leave_the_integrators_free():
+    assert "free to move" in reduce(PI_LOOP, (None, 1), preserve="feedthrough").notes[-1]
