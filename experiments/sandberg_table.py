@@ -29,7 +29,7 @@ TIMES = {
     "generalized_clarabel_seconds": "Generalized, Clarabel",
     "extended_seconds": "Extended, {solver}",
     "extended_clarabel_seconds": "Extended, Clarabel",
-    "tight_seconds": "Default call",
+    "tight_seconds": "Extended, tight objective",
 }
 # The paper's means: the first four of COLUMNS, then its two CPU times.
 PAPER_KEYS = (*list(COLUMNS)[:4], "generalized_clarabel_seconds", "extended_clarabel_seconds")

@@ -18,7 +18,7 @@ def test_table_in_quick_mode(tmp_path, capsys):
     assert "(1.97)" in text
     records = json.loads((tmp_path / "sandberg-table-quick.json").read_text())
     assert len(records) == 4
-    assert "Extended, native | Extended, Clarabel | Default call" in text
+    assert "Extended, native | Extended, Clarabel | Extended, tight objective" in text
     assert ["extended_clarabel_seconds" in record for record in records] == [True] * 2 + [False] * 2
     for record in records:
         assert record["tight_states"] <= record["extended_states"] == record["order"]

@@ -1,4 +1,4 @@
-"""Sandberg's propositions and lemmas, and each further step of docs/theory.md.
+"""Sandberg's propositions and lemmas, and what docs/theory.md derives from them.
 
 The Gramians are drawn first and a model is built to fit them, so no solver takes part.
 """
