@@ -131,7 +131,7 @@ def report(records: Sequence[Record]) -> str:
             ]
             for n in sorted({order for order, _ in best})
         ]
-        header = [title, "Native, all states", "Default", "Clarabel", "SCS", "SDPA"]
+        header = [title, "Native, all states", "Native, prereduced", "Clarabel", "SCS", "SDPA"]
         tables.append(reporting.markdown_table(header, rows))
     return "\n".join(tables)
 

@@ -14,7 +14,10 @@ _MATRICES = ("A", "B", "C", "D", "E")
 
 
 def mapped_files(folder: Path, names: Mapping[str, str] | None = None) -> dict[str, Path]:
-    """The file of each matrix, or nothing if the folder has no A.npy. `names` gives other stems."""
+    """The file of each matrix, or nothing if the folder has no A.npy.
+
+    `names` gives other stems, and an empty one leaves D or E out.
+    """
     names = names or {}
     paths = {name: folder / f"{names.get(name, name)}.npy" for name in _MATRICES}
     if not os.path.exists(paths["A"]):  # noqa: PTH110  (Path.exists raises for a name too long)
@@ -26,7 +29,7 @@ def mapped_files(folder: Path, names: Mapping[str, str] | None = None) -> dict[s
     return {
         name: path
         for name, path in paths.items()
-        if name in ("B", "C", *names) or path.exists() or path.is_symlink()
+        if name in ("B", "C") or names.get(name, path.exists() or path.is_symlink())
     }
 
 

@@ -33,7 +33,7 @@ DOUBTFUL = 1e12
 _NEGLIGIBLE = 1e-11
 # Rounding is taken to move a pole off the boundary by at most this many roundings of the norm of A.
 _ACCIDENT = 1e4
-_MOST_CORRECTIONS, _LARGEST_STEP = 3, 1e-3
+_MOST_PASSES, _MOST_CORRECTIONS, _LARGEST_STEP = 3, 3, 1e-3
 
 
 def is_affordable(model: Model) -> bool:
@@ -131,6 +131,15 @@ def _triangular(coordinates: Coordinates) -> tuple[float, Coordinates, Array]:
 
     The QR algorithm keeps the slow poles accurate if the fast states come first.
     """
+    # Between nearly equal slow poles only a second pass helps, once the fast ones are apart.
+    for _ in range(_MOST_PASSES):
+        dropped, coordinates, kept = _schur_pass(coordinates)
+        if dropped <= _NEGLIGIBLE:
+            return dropped, coordinates, kept
+    raise np.linalg.LinAlgError("no accurate Schur form")
+
+
+def _schur_pass(coordinates: Coordinates) -> tuple[float, Coordinates, Array]:
     order = np.argsort(-coordinates.model.rates, kind="stable")
     T, Z = la.schur(coordinates.model.A[np.ix_(order, order)])
     Z, kept = Z[np.argsort(order)], _pattern(T)
@@ -144,8 +153,6 @@ def _triangular(coordinates: Coordinates) -> tuple[float, Coordinates, Array]:
         if not (less := _dropped(better.model.A, kept)) < dropped:
             break
         coordinates, dropped = better, less
-    if not dropped <= _NEGLIGIBLE:
-        raise np.linalg.LinAlgError("no accurate Schur form")
     return dropped, coordinates, kept
 
 

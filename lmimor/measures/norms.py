@@ -212,7 +212,8 @@ def _peak(
             if careful.resolution <= _ROUGHLY * max(peak, 0.0 if doubtful else noise):
                 return peak
         elif not doubtful:
-            return peak
+            if noise <= _ROUGHLY * peak or not is_affordable(form.system):
+                return peak
         else:
             peak = peak_gain(form, band=band) if form.is_stable or not stable else np.inf
         warn(

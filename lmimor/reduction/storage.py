@@ -137,7 +137,7 @@ class _Search:
         model, slack = self.coordinates.model, min(1.0, 1 - self.peak / level)
         identity = np.eye(len(model.A))
         # Unstable poles cancel in the error, and their part of X grows as their margin shrinks.
-        spare = np.where(self.signs < 0, np.sqrt(0.01 / slack) if 0 < slack < 1e-6 else 1.0, 1.0)
+        spare = np.where(self.signs < 0, np.sqrt(1e-4 / slack) if 0 < slack < 1e-6 else 1.0, 1.0)
         shape = scaled(spare, self.dissipation, spare)
         # Where the peak is at infinity, the inputs need a margin of their own.
         aim = level * (1 - slack / 3) if slack < SLACKS[0] / 2 else level

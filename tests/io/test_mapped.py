@@ -35,6 +35,12 @@ def test_other_names(folder):
         read_mapped(mapped_files(folder, {"A": "Af", "E": "M"}))
 
 
+def test_an_empty_name_leaves_a_matrix_out(folder):
+    np.save(folder / "E.npy", np.eye(3))
+    assert list(mapped_files(folder)) == ["A", "B", "C", "E"]
+    assert list(mapped_files(folder, {"E": ""})) == ["A", "B", "C"]
+
+
 @pytest.mark.parametrize("length", [0, 20, 5000])
 def test_a_truncated_file(folder, length):
     path = folder / "A.npy"

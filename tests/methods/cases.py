@@ -30,7 +30,7 @@ def check(original, result):
     assert result.stable == stable(result.model)
     assert result.model.dt == original.dt
     assert (result.lower_bound or 0) <= error * (1 + 1e-8)
-    if result.method == "subsystem":
+    if result.method == "subsystem" and result.certificate is None:
         assert result.bound is None or result.model is original
         return
     assert_certified(original, result)

@@ -44,10 +44,12 @@ def test_a_mixed_sensitivity_loop_stays_stable(order, refine):
     controller = control.mixsyn(plant, (s / 1.5 + 10) / (s + 0.001), control.tf(1, 1))[0]
     loop = lmimor.feedback(plant, controller)
     result = reduce(loop, (None, order), refine=refine)
-    # A pole of the controller near -5e8 leaves Slycot no digits for an error of 1e-9.
+    # The synthesis leaves a pole beyond -1e8, wherever rounding puts it, and order 3 drops it.
+    # It leaves Slycot no digits for the error.
+    fastest = np.abs(controller.poles()).max()
     error = true_error(loop.closed_loop(), result.model.closed_loop())
     assert result.stable and result.certified
-    assert error <= result.bound <= min(1.01 * error, {2: 0.044, 3: 2e-9}[order])
+    assert error <= result.bound <= min(1.01 * error, {2: 0.044, 3: 1 / fastest}[order])
 
 
 @pytest.mark.parametrize("method", ["subsystem", "krylov", "irka", "balanced", "extended"])

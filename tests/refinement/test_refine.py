@@ -146,7 +146,7 @@ def test_unstable_poles_are_kept():
 def test_a_sparse_model_is_refined_through_its_projection():
     model = examples.heat_2d(8)
     result = reduce(model, 2, gramians="adi")
-    assert not result.certified and result.error() < result.start.error()
+    assert result.certified and result.error() < result.start.error()
     assert slycot_error(model, result.model) <= result.bound < 1.05 * result.error()
 
 

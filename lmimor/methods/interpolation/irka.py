@@ -163,7 +163,7 @@ class IrkaAnalysis(ProjectionAnalysis):
         small = DensePencil(model.A)
         left, right, residual, cost = [], [], 0.0, 0.0
         norm = h2_norm(model.replace(D=None)) if stable.all() else 0.0
-        for pole, b, c in zip(mirrored, inputs, outputs, strict=True):
+        for pole, b, c, is_mirrored in zip(mirrored, inputs, outputs, ~stable, strict=True):
             if pole.imag < 0:
                 continue
             if not pole.imag:
@@ -171,12 +171,18 @@ class IrkaAnalysis(ProjectionAnalysis):
             # E - λA in place of E/λ - A, so that a discrete pole may be 0.
             shift, slope = ((-pole, 1), (1, 0)) if dt else ((-1, -pole), (0, 1))
             data = []
-            for each, (Bk, Ck) in ((small, (model.B, model.C)), (pencil, (B, C))):
+            # The point of an unstable pole is that pole, where the iterate has no value.
+            for each, Bk, Ck in [(small, model.B, model.C), (pencil, B, C)][int(is_mirrored) :]:
                 solve = each.factor(*shift)
                 v, w = solve((Bk @ b)[:, None], False), solve((c @ Ck)[:, None], True)
                 data.append((Ck @ v, Bk.T @ w, w.T @ each.apply(*slope, v)))
             if not (np.isfinite(v).all() and np.isfinite(w).all()):
                 raise SingularPencilError("A point is a pole.")
+            right += [v.real, v.imag] if pole.imag else [v]
+            left += [w.real, w.imag] if pole.imag else [w]
+            if is_mirrored:
+                residual = max(residual, 1.0)
+                continue
             limits = np.zeros(3)
             if 0 < norm < np.inf:
                 depth = 1 - abs(pole) ** 2 if dt else -2 * pole.real
@@ -186,8 +192,6 @@ class IrkaAnalysis(ProjectionAnalysis):
                 scale = max(np.linalg.norm(true), np.linalg.norm(own), limit) or 1.0
                 residual = max(residual, float(np.linalg.norm(true - own) / scale))
             cost += (2 if pole.imag else 1) * (c @ (data[0][0] - 2 * data[1][0])).real.item()
-            right += [v.real, v.imag] if pole.imag else [v]
-            left += [w.real, w.imag] if pole.imag else [w]
         W, V = (la.qr(np.hstack(side), mode="economic")[0] for side in (left, right))
         if not np.array_equal(model.D, D):  # a start from a singular reduced E
             residual = max(residual, 1.0)

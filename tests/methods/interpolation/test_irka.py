@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 import lmimor
 from lmimor.examples import heat_2d
-from lmimor.methods.interpolation.irka import irka
+from lmimor.methods.interpolation.irka import IrkaAnalysis, irka
 from tests.support import diagonal, matrices, random_system, stable, transfer
 
 
@@ -117,3 +117,10 @@ def test_discrete_pole_at_zero():
 def test_bad_options(options):
     with pytest.raises(lmimor.InputError, match=f"{next(iter(options))} is"):
         irka(diagonal(-1, -2), 1, **options)
+
+
+def test_a_start_with_an_unstable_pole_is_mirrored(monkeypatch):
+    G = diagonal(-1, -3, -10, -30)
+    expected = h2_error(G, lmimor.reduce(G, 2, method="irka").model)
+    monkeypatch.setattr(IrkaAnalysis, "_start", lambda self, order: diagonal(2, -5))
+    assert h2_error(G, lmimor.reduce(G, 2, method="irka").model) == pytest.approx(expected)

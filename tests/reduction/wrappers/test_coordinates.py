@@ -1,5 +1,7 @@
 """Reductions of stiff and ill-conditioned models, judged in ball arithmetic."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -82,6 +84,14 @@ def test_the_coprime_error_of_a_filter():
 def test_the_error_with_kept_poles_is_that_of_the_delivered_model(method, condition):
     model = skewed(diagonal(1e-6, -1e-6, -3, -4), condition)
     assert_right(model, lmimor.reduce(model, 3, method=method))
+
+
+def test_the_error_with_kept_poles_is_right_or_warns():
+    for condition in (4481.404746557166, *np.geomspace(1e3, 3e4, 12)):
+        model = skewed(diagonal(1e-6, -1e-6, -3, -4), condition)
+        result = lmimor.reduce(model, 3, method="modal")
+        with suppress(lmimor.LmimorWarning):  # the tests turn it into an exception
+            assert result.error() == pytest.approx(0.25, rel=1e-4)
 
 
 def test_a_cut_between_equal_values_gives_a_result_or_our_own_error():
