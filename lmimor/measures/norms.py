@@ -166,7 +166,7 @@ def _low_rank_values(system: System) -> Array:
 
 
 def hinf_norm(model: Any, *, alpha: float | None = None) -> float:
-    """The H∞ norm, by a level-set method to about nine digits; infinite for an unstable model.
+    """The H∞ norm, to about nine digits; infinite for an unstable model.
 
     A stiff or ill-conditioned model is first given better coordinates, in twice the precision.
     Where that fails or would take too long, an `LmimorWarning` says that the norm may be wrong.

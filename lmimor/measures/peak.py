@@ -2,6 +2,7 @@
 
 A level γ is crossed by a singular value of G(iω) exactly where iω is an eigenvalue of a
 Hamiltonian matrix, so a level with no such eigenvalue lies above the peak.
+Large models first try `peak_bisection`, which is quicker where it applies.
 Discrete models are handled through the map z = (1 + s) / (1 - s), so ω is always on [0, ∞].
 """
 
@@ -13,6 +14,7 @@ import scipy.linalg as la
 
 from lmimor.arrays import Array, largest_entry
 from lmimor.errors import SolverError
+from lmimor.measures.peak_bisection import RIVALRY, highest_maxima, largest_gains
 from lmimor.progress import report
 from lmimor.systems.triangular import TriangularModel
 
@@ -27,6 +29,8 @@ _NEAR_AXIS = 0.2
 _REFINED_PEAKS = 6
 _MAX_ZOOMS = 16
 _SCANNED_ORDER = 200
+# From this order on, bisection is quicker than one level set.
+_BISECTED_ORDER = 80
 # A zoom also tries brackets around the vertex of a parabola, of these shares of the width.
 _LEAPS = np.array([2.0**-5, 2.0**-9])
 # Entries of G held at once, which matters with hundreds of inputs and outputs.
@@ -58,6 +62,8 @@ def locate_peak(model: TriangularModel, floor: float = 0.0, band: Ends = EVERYWH
     system = model.system
     if system.D.size == 0 or system.order == 0:
         return Peak(float(la.norm(system.D, 2)) if system.D.size else 0.0, band[0])
+    if system.order >= _BISECTED_ORDER and (found := _bisected(model, band)) is not None:
+        return found
     peak = _climb(model, _starting_frequencies(model), band)
     if peak.gain == 0:
         return peak
@@ -94,6 +100,18 @@ def continuous_poles(poles: Array, discrete: bool) -> Array:
     return np.asarray((poles - 1) / (poles + 1) if discrete else poles)
 
 
+def _bisected(model: TriangularModel, band: Ends) -> Peak | None:
+    """The peak where the partial fractions put it, if G itself agrees with them there."""
+    found = highest_maxima(model, _starting_frequencies(model), band, PEAK_TOLERANCE / 2)
+    if found is None:
+        return None
+    frequencies, expected = found
+    gains = _gains(model, frequencies)
+    if not np.allclose(gains, expected, rtol=RIVALRY / 10, atol=0):
+        return None
+    return Peak(float(gains.max()), float(frequencies[gains.argmax()]))
+
+
 def _scan(model: TriangularModel, frequencies: Array) -> tuple[Array, bool]:
     """The gains, and whether the model is large and rounding so harmless that none was refined."""
     if model.system.order >= _SCANNED_ORDER:
@@ -110,10 +128,8 @@ def _gains(model: TriangularModel, frequencies: Array, refined: bool = True) -> 
 
 
 def _batch_gains(model: TriangularModel, frequencies: Array, refined: bool) -> Array:
-    values = model.transfer(boundary_points(frequencies, model.system.is_discrete), refined)
-    if 1 in values.shape[1:]:
-        return np.asarray(np.hypot.reduce(np.abs(values).reshape(len(values), -1), axis=1))
-    return np.asarray(np.linalg.svd(values, compute_uv=False)[:, 0])
+    points = boundary_points(frequencies, model.system.is_discrete)
+    return largest_gains(model.transfer(points, refined))
 
 
 def _starting_frequencies(model: TriangularModel) -> Array:
