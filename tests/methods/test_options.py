@@ -60,7 +60,7 @@ def test_tol_is_never_missed_after_a_coarse_prereduction(how):
 @pytest.mark.slow
 def test_effort_sets_the_size_of_the_lmi():
     model = random_system(1, 16, 4, 4, dt=1)
-    low, high = (reduce(model, 2, effort=effort) for effort in (0.2, 1))
+    low, high = (reduce(model, 2, method="extended", effort=effort) for effort in (0.2, 1))
     check(model, low)
     assert low.certificate.working.order < high.certificate.working.order
     assert high.bound < low.bound
