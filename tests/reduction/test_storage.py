@@ -13,7 +13,7 @@ from lmimor.certificates.inequality import check_gain
 from lmimor.measures.weights import Weights
 from lmimor.reduction import storage
 from lmimor.reduction.storage import prove_gain
-from tests.certificates.exact import enclosed, ladder, static, true_error
+from tests.certificates.exact import enclosed, error_at, ladder, static, true_error
 from tests.support import diagonal, random_system, seeds, slycot_error, stable, transformed
 
 G = random_system(1, 6, 2, 2)
@@ -276,4 +276,9 @@ def test_realistic_loops(data, name):
 def test_benchmark_models(data, name, order):
     model = lmimor.load(data / "slicot" / f"{name}.mat")
     reduced = truncated(model, order)
-    assert_tight(enclosed(model, reduced), slycot_error(model, reduced))
+    if name == "beam":
+        # The error is 1e-8 of the norm, where SLICOT can be 0.1% off. It peaks at this frequency.
+        error = error_at(model.replace(A=model.A.toarray()), reduced, 16.5402026)
+    else:
+        error = slycot_error(model, reduced)
+    assert_tight(enclosed(model, reduced), error)
