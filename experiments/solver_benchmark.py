@@ -1,6 +1,7 @@
-"""The native solver against Clarabel, SCS and SDPA in plain cvxpy, on Table I's systems.
+"""The native solver against Clarabel, SCS and SDPA through cvxpy, on Table I's systems.
 
-SDPA is skipped unless the package sdpa-python is installed.
+Clarabel and SCS get the LMIs as the paper prints them. SDPA gets them as `solver="sdpa"` states
+them, since it takes many times longer on the printed form. It needs the package sdpa-python.
 
 Each measurement runs in a fresh process, on one thread and on all, and the faster one counts.
 Writes solver-benchmark.md, and solver-benchmark.json with one record for each measurement.
@@ -61,9 +62,13 @@ def plain_cvxpy(system: lmimor.System, solver: str, method: str = "extended") ->
 
 
 def _optimum(name: str, system: lmimor.System) -> tuple[float, bool]:
-    if name in PEERS:
+    if name == "sdpa":
+        options = {"solver": name, "solver_options": PEERS[name], "prereduce": False}
+    elif name in PEERS:
         return plain_cvxpy(system, name)
-    result = lmimor.reduce(system, 1, method="extended", objective="trace", **OURS[name])
+    else:
+        options = OURS[name]
+    result = lmimor.reduce(system, 1, method="extended", objective="trace", **options)
     return sum(record.objective for record in result.statistics), result.certified
 
 
