@@ -10,7 +10,13 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
-from lmimor.equations.operands import Operand, frobenius_norm, spectral_norm, triangular_factor
+from lmimor.equations.operands import (
+    Operand,
+    frobenius_norm,
+    multiplied,
+    spectral_norm,
+    triangular_factor,
+)
 from lmimor.errors import SolverError
 from lmimor.progress import report
 
@@ -141,7 +147,7 @@ def iterated_factors(
         """A thin S with S S' = Σ block block' on average."""
         joined = np.hstack(blocks)
         mixing = rng.standard_normal((joined.shape[1], _SKETCH_COLUMNS))
-        return np.asarray(joined @ mixing / np.sqrt(_SKETCH_COLUMNS))
+        return multiplied(joined, mixing / np.sqrt(_SKETCH_COLUMNS))
 
     factors = [B, C.T]
     # What is dropped early can grow later, so a sketch of it goes through the same steps.
@@ -184,7 +190,7 @@ def compress(L: Array, tolerance: float) -> tuple[Array, Array]:
     Q, R, _ = la.qr(triangular_factor(L).T, mode="economic", pivoting=True, check_finite=False)
     diagonal = np.abs(np.diagonal(R))
     rank = np.count_nonzero(diagonal > tolerance * diagonal[0])
-    turned = L @ Q
+    turned = multiplied(L, Q)
     return turned[:, :rank], turned[:, rank:]
 
 

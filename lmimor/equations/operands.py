@@ -58,16 +58,24 @@ class DenseOperand:
         return DenseOperand(total.reshape(self.matrix.shape))
 
     def squared(self) -> "DenseOperand":
-        return DenseOperand(self.matrix @ self.matrix)
+        return DenseOperand(multiplied(self.matrix.T, self.matrix.T).T)
 
     def norm(self) -> float:
         return frobenius_norm(self.matrix)
 
     def times(self, block: Array) -> Array:
-        return np.asarray(self.matrix @ block)
+        return multiplied(self.matrix, block)
 
     def transposed_times(self, block: Array) -> Array:
-        return np.asarray(self.matrix.T @ block)
+        return multiplied(self.matrix.T, block)
+
+
+def multiplied(X: Array, Y: Array) -> Array:
+    """X @ Y by SciPy's BLAS, whose threads do the factorizations too. NumPy's would contend."""
+    if not (X.size and Y.size):
+        return np.asarray(X @ Y)
+    (X, flip_x), (Y, flip_y) = ((M, 0) if M.flags.f_contiguous else (M.T, 1) for M in (X, Y))
+    return np.asarray(la.blas.dgemm(1.0, X, Y, trans_a=flip_x, trans_b=flip_y))
 
 
 def frobenius_norm(matrix: Array) -> float:
