@@ -176,8 +176,8 @@ def report(records: Sequence[Record]) -> str:
             speedup("extended"),
             "",
         ),
-        f"Clarabel's extended time over the default call's, n = {largest}": (speedup("tight"), ""),
-        "States that enter the default call's LMIs": (f"{min(states)} to {max(states)}", ""),
+        f"Clarabel's extended time over that of `tight`, n = {largest}": (speedup("tight"), ""),
+        "States that enter the LMIs of `tight`": (f"{min(states)} to {max(states)}", ""),
         "Systems whose classical bound is below the extended one": (
             str(sum(r > 1 for r in bounds)),
             "",
