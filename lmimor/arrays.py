@@ -70,6 +70,14 @@ def largest_entry(matrix: Matrix) -> float:
     return float(np.abs(entries).max(initial=0.0))
 
 
+def largest_gains(matrices: Array) -> Array:
+    """The largest singular value of each matrix in a stack."""
+    if min(matrices.shape[1:]) <= 1:
+        entries = np.abs(matrices).reshape(len(matrices), -1)
+        return np.asarray(np.hypot.reduce(entries, axis=1, initial=0.0))
+    return np.asarray(np.linalg.svd(matrices, compute_uv=False)[:, 0])
+
+
 def slices(sizes: Sequence[int]) -> list[slice]:
     """The index ranges of consecutive blocks."""
     return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]

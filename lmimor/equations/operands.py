@@ -58,6 +58,7 @@ class DenseOperand:
         return DenseOperand(total.reshape(self.matrix.shape))
 
     def squared(self) -> "DenseOperand":
+        # Transposed twice, so that the result is stored by rows like the matrix.
         return DenseOperand(multiplied(self.matrix.T, self.matrix.T).T)
 
     def norm(self) -> float:

@@ -131,7 +131,7 @@ def _triangular(coordinates: Coordinates) -> tuple[float, Coordinates, Array]:
 
     The QR algorithm keeps the slow poles accurate if the fast states come first.
     """
-    # Between nearly equal slow poles only a second pass helps, once the fast ones are apart.
+    # Between nearly equal slow poles only another pass helps, once the fast ones are apart.
     for _ in range(_MOST_PASSES):
         dropped, coordinates, kept = _schur_pass(coordinates)
         if dropped <= _NEGLIGIBLE:

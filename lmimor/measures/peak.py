@@ -12,9 +12,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import Array, largest_entry
+from lmimor.arrays import Array, largest_entry, largest_gains
 from lmimor.errors import SolverError
-from lmimor.measures.peak_bisection import RIVALRY, highest_maxima, largest_gains
+from lmimor.measures.peak_bisection import RIVALRY, highest_maxima
 from lmimor.progress import report
 from lmimor.systems.triangular import TriangularModel
 
@@ -29,7 +29,7 @@ _NEAR_AXIS = 0.2
 _REFINED_PEAKS = 6
 _MAX_ZOOMS = 16
 _SCANNED_ORDER = 200
-# From this order on, bisection is quicker than one level set.
+# Below this order, level sets take only hundredths of a second, and serve every model.
 _BISECTED_ORDER = 80
 # A zoom also tries brackets around the vertex of a parabola, of these shares of the width.
 _LEAPS = np.array([2.0**-5, 2.0**-9])
@@ -58,7 +58,7 @@ def peak_gain(model: TriangularModel, floor: float = 0.0, band: Ends = EVERYWHER
 
 
 def locate_peak(model: TriangularModel, floor: float = 0.0, band: Ends = EVERYWHERE) -> Peak:
-    """As `peak_gain`. A local search comes first, so that one level usually confirms its result."""
+    """As `peak_gain`. A local search precedes the level sets, so that one usually confirms it."""
     system = model.system
     if system.D.size == 0 or system.order == 0:
         return Peak(float(la.norm(system.D, 2)) if system.D.size else 0.0, band[0])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import EPS, Array
+from lmimor.arrays import EPS, Array, largest_gains
 from lmimor.systems.triangular import TriangularModel
 
 # Every local maximum within this share of the highest is reported. Rounding must be far below it.
@@ -50,13 +50,6 @@ class _Fractions(NamedTuple):
         a, b = ends[:, :1], ends[:, 1:]
         squares = (np.clip(self.poles.imag, a, b) - self.poles.imag) ** 2 + self.poles.real**2
         return np.asarray(((b - a) ** 2 / squares / np.sqrt(squares)) @ sizes / 4)
-
-
-def largest_gains(values: Array) -> Array:
-    """The largest singular value of each matrix in a stack."""
-    if 1 in values.shape[1:]:
-        return np.asarray(np.hypot.reduce(np.abs(values).reshape(len(values), -1), axis=1))
-    return np.asarray(np.linalg.svd(values, compute_uv=False)[:, 0])
 
 
 def highest_maxima(

@@ -5,7 +5,7 @@ It is cheaper than the level-set method and may miss a peak. The proof then fail
 
 import numpy as np
 
-from lmimor.arrays import Array
+from lmimor.arrays import Array, largest_gains
 from lmimor.measures.conditioning import Midpoint
 
 _BATCH_ENTRIES = 2**21
@@ -50,7 +50,7 @@ def searched_peak(model: Midpoint, suspects: Array | None = None) -> float:
         brackets, gains = grid[around], gains[around]
         spread = np.ptp(gains, axis=1)
         brackets = brackets[(spread > _TOLERANCE * peak) & (gains[:, 1] + 4 * spread >= peak)]
-    return max(peak, float(_largest_values(model.D[None])[0]))
+    return max(peak, float(largest_gains(model.D[None])[0]))
 
 
 def _grid(model: Midpoint, per_decade: int) -> Array:
@@ -75,7 +75,7 @@ def _gains(model: Midpoint, frequencies: Array) -> Array:
     for start in range(0, len(frequencies), step):
         points = 1j * frequencies[start : start + step]
         X = _states(T, np.repeat(points, inputs), np.tile(B.astype(complex), len(points)))
-        gains.append(_largest_values((C @ X).reshape(len(C), -1, inputs).transpose(1, 0, 2) + D))
+        gains.append(largest_gains((C @ X).reshape(len(C), -1, inputs).transpose(1, 0, 2) + D))
     return np.concatenate(gains)
 
 
@@ -89,10 +89,3 @@ def _states(T: Array, shifts: Array, X: Array) -> Array:
         if start:
             X[:start] += T[:start, start:end] @ X[start:end]
     return X
-
-
-def _largest_values(matrices: Array) -> Array:
-    if min(matrices.shape[1:]) <= 1:
-        entries = np.abs(matrices).reshape(len(matrices), -1)
-        return np.asarray(np.hypot.reduce(entries, axis=1, initial=0.0))
-    return np.asarray(np.linalg.svd(matrices, compute_uv=False)[:, 0])

@@ -11,7 +11,7 @@ from lmimor.measures import peak
 from lmimor.measures.peak import EVERYWHERE, PEAK_TOLERANCE, peak_gain
 from lmimor.systems.triangular import TriangularModel
 from tests.measures.test_peak import assert_peak_is_found
-from tests.support import random_system, seeds, skewed, slycot_error
+from tests.support import independent_peak, seeds, skewed
 from tests.systems.hard_models import FAMILIES
 
 
@@ -32,14 +32,14 @@ def structure(seed, modes=45, ports=(1, 1), dt=0):
 def test_the_peak_is_slicots(seed, ports, dt):
     G = structure(seed, ports=ports, dt=dt)
     found = peak._bisected(TriangularModel(G), EVERYWHERE)
-    assert found.gain == pytest.approx(slycot_error(G, 0 * random_system(0, 1, *ports, dt)), 1e-7)
+    assert found.gain == pytest.approx(independent_peak(G.to_control()), 1e-7)
 
 
 @pytest.mark.parametrize("band", [EVERYWHERE, (0.0, 0.5), (0.7, 0.9), (3.0, np.inf), (30.0, 1e3)])
 @pytest.mark.parametrize("seed", range(3))
 def test_it_agrees_with_level_sets_in_a_band(seed, band, monkeypatch):
     model = TriangularModel(structure(seed, ports=(2, 2)).replace(D=None))
-    found = peak_gain(model, band=band)
+    found = peak._bisected(model, band).gain
     monkeypatch.setattr(peak, "_BISECTED_ORDER", np.inf)
     assert found == pytest.approx(peak_gain(model, band=band), rel=2 * PEAK_TOLERANCE)
 

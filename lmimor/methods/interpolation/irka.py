@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from lmimor.arrays import EPS, Array
 from lmimor.equations.sparse.moments import DensePencil, Expansion, KrylovBasis
-from lmimor.equations.sparse.pencil import SingularPencilError
+from lmimor.equations.sparse.pencil import Pencil, SingularPencilError
 from lmimor.errors import InputError, SolverError
 from lmimor.measures.norms import h2_norm, is_stable
 from lmimor.methods.balancing.balanced import BALANCED
@@ -35,6 +35,8 @@ from lmimor.validation import counted, is_count, positive_number
 _DIRECT_ORDER = 500
 # With the optimality conditions met this closely, only rounding still moves the poles.
 _EXACT = 1e-12
+# Those of A and of E.
+_Weights = tuple[complex, complex]
 
 
 def irka(
@@ -170,30 +172,26 @@ class IrkaAnalysis(ProjectionAnalysis):
                 pole, b, c = pole.real, b.real, c.real
             # E - λA in place of E/λ - A, so that a discrete pole may be 0.
             shift, slope = ((-pole, 1), (1, 0)) if dt else ((-1, -pole), (0, 1))
-            data = []
-            # The point of an unstable pole is that pole, where the iterate has no value.
-            for each, Bk, Ck in [(small, model.B, model.C), (pencil, B, C)][int(is_mirrored) :]:
-                solve = each.factor(*shift)
-                v, w = solve((Bk @ b)[:, None], False), solve((c @ Ck)[:, None], True)
-                data.append((Ck @ v, Bk.T @ w, w.T @ each.apply(*slope, v)))
+            v, w, true_data = _tangents(pencil, B, C, b, c, shift, slope)
             if not (np.isfinite(v).all() and np.isfinite(w).all()):
                 raise SingularPencilError("A point is a pole.")
             right += [v.real, v.imag] if pole.imag else [v]
             left += [w.real, w.imag] if pole.imag else [w]
-            if is_mirrored:
-                residual = max(residual, 1.0)
+            if is_mirrored:  # the point is then that pole, where the iterate has no value
                 continue
+            own_data = _tangents(small, model.B, model.C, b, c, shift, slope)[2]
             limits = np.zeros(3)
             if 0 < norm < np.inf:
                 depth = 1 - abs(pole) ** 2 if dt else -2 * pole.real
                 size_b, size_c = np.linalg.norm(b), np.linalg.norm(c)
                 limits = np.array([size_b, size_c, size_b * size_c / depth]) * norm / np.sqrt(depth)
-            for own, true, limit in zip(*data, limits, strict=True):
+            for own, true, limit in zip(own_data, true_data, limits, strict=True):
                 scale = max(np.linalg.norm(true), np.linalg.norm(own), limit) or 1.0
                 residual = max(residual, float(np.linalg.norm(true - own) / scale))
-            cost += (2 if pole.imag else 1) * (c @ (data[0][0] - 2 * data[1][0])).real.item()
+            cost += (2 if pole.imag else 1) * (c @ (own_data[0] - 2 * true_data[0])).real.item()
         W, V = (la.qr(np.hstack(side), mode="economic")[0] for side in (left, right))
-        if not np.array_equal(model.D, D):  # a start from a singular reduced E
+        # A start from a singular reduced E has another D.
+        if not (stable.all() and np.array_equal(model.D, D)):
             residual = max(residual, 1.0)
         return _Sweep(mirrored, residual, cost if stable.all() else np.inf, W, V)
 
@@ -238,6 +236,15 @@ class IrkaAnalysis(ProjectionAnalysis):
                     spaces.append(basis.leading(max(width, min(start.shape[1], order))))
         V = la.orth(np.hstack([B[:, :0], *spaces]), 1e-12)
         return self._project(V, V)
+
+
+def _tangents(
+    pencil: Pencil, B: Array, C: Array, b: Array, c: Array, shift: _Weights, slope: _Weights
+) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+    """The right and left basis vectors at one point, and the data Gb, c'G and c'G'b there."""
+    solve = pencil.factor(*shift)
+    v, w = solve((B @ b)[:, None], False), solve((c @ C)[:, None], True)
+    return v, w, (C @ v, B.T @ w, w.T @ pencil.apply(*slope, v))
 
 
 def _balancing(system: System) -> Analysis:
