@@ -5,7 +5,6 @@ import io
 import re
 from dataclasses import dataclass, replace
 from enum import Enum
-from itertools import takewhile
 
 import numpy as np
 
@@ -13,23 +12,27 @@ from lmimor.arrays import Matrix
 from lmimor.errors import InputError
 from lmimor.io.text.decoding import NUMBER, excerpt, python_spelling
 from lmimor.io.text.grouping import OTHER_MARK, Doubt, Row, doubt, ungrouped, without_mark
+from lmimor.io.text.headings import (
+    GAP,
+    TOKEN,
+    Labels,
+    below_headings,
+    is_numbering,
+    is_text,
+    labels_around,
+    require_plain_layout,
+    without_labels,
+    without_remarks,
+)
 
 _BLANKS, _ONE_COLUMN = " ", ""
-# What stands where a number has gone missing. Such a cell is never a title, label or comment.
-_GAP = r"(?i:[-+]?(?:nan|inf|infinity)|n/?a|null|none)|#[A-Z/0]+[!?]|#N/?[AVD]|#{3,}(?=[,;\t]\S)"
-_VALUE = re.compile(rf"{NUMBER.pattern}|{_GAP}")
 _COMMENT = re.compile(
-    rf"""^[\s"]*(?!{_GAP})(?:[#%!]|//|```).*|\s(?!{_GAP})(?:[#!]|//|%\s*[^\W\d]).*"""
+    rf"""^[\s"]*(?!{GAP})(?:[#%!]|//|```).*|\s(?!{GAP})(?:[#!]|//|%\s*[^\W\d]).*"""
 )
 _DECLARED_SEPARATOR = re.compile(r'\s*"?sep=(.)"?[,;\t]*$', re.MULTILINE)
 _LITERAL = re.compile(r"\s*(?:\w+\s*=\s*)?\[(\s*[-+.\d\[][^=]*|\s*)\][\s;]*")
 _ASSIGNMENT = re.compile(r"\w+\s*=\s*(?=\S+$)")
 _PACKED_BY_OCTAVE = re.compile(r"^# type: (.*(?:sparse|diagonal|permutation|range).*)", re.M)
-_TOKEN = re.compile(r"""[^\s,;|"']+""")
-_WORD = re.compile(r"^[^\W\d]|[^\W\d_eEdD]|^\d+([-/.])\d+\1\d+$")
-_NUMBERED_NAME = re.compile(r"(\D+)(\d{1,9})\W?")
-_TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.IGNORECASE)
-_REMARKS = re.compile(r"(note|comment|remark|description|unit)s?", re.IGNORECASE)
 
 _PLAIN_BYTES = b"0123456789eE+-.,; \t\n"
 _DATA_LINE = re.compile(r"^[^\n#%!/\d]*\d", re.MULTILINE)
@@ -37,7 +40,6 @@ _DATA_LINE = re.compile(r"^[^\n#%!/\d]*\d", re.MULTILINE)
 _HEAD = 200
 
 Line = tuple[int, str]
-Labels = tuple[str, ...]
 
 
 class Comma(Enum):
@@ -72,7 +74,7 @@ class Table:
         """The table without a first row of 0, 1, 2, …, which may be a header or may be data."""
         matrix = self.matrix
         is_table = isinstance(matrix, np.ndarray) and matrix.ndim == 2 and len(matrix) > 1
-        if is_table and _counts(list(matrix[0])):
+        if is_table and is_numbering(list(matrix[0])):
             grouped = None if self.if_grouped is None else self.if_grouped[1:]
             return replace(self, matrix=matrix[1:], if_grouped=grouped)
         return self
@@ -160,7 +162,7 @@ def _lines(text: str) -> list[Line]:
     for number, line in enumerate(text.split("\n"), start=1):
         if any(mark in line for mark in "#%!/`"):
             line = _COMMENT.sub("", line)
-        if _TOKEN.search(line):
+        if TOKEN.search(line):
             lines.append((number, line.rstrip(",; \t")))
     return lines
 
@@ -171,7 +173,7 @@ def _literal(content: str, first_line: int) -> Table:
         (number, cells)
         for number, line in enumerate(content.replace("[", " ").split("\n"), start=first_line)
         for row in re.split(r"[;\]]", line)
-        if (cells := _TOKEN.findall(row))
+        if (cells := TOKEN.findall(row))
     ]
     return Table(_matrix(rows) if rows else np.zeros((0, 0)))
 
@@ -195,7 +197,7 @@ def with_common_marks(table: Table, others: list[Table]) -> Table:
 
 def _separators(lines: list[Line]) -> list[str]:
     """The separators that the rows of numbers may have."""
-    first = next((index for index, (_, line) in enumerate(lines) if not _is_text(line)), -1)
+    first = next((index for index, (_, line) in enumerate(lines) if not is_text(line)), -1)
     sample = "\n".join(line for _, line in lines[first:][:100])
     for separator in ";|":
         if separator in sample:
@@ -208,41 +210,18 @@ def _separators(lines: list[Line]) -> list[str]:
     return [_BLANKS] if re.search(r"\S[^\S\n]+\S", sample) else [_ONE_COLUMN]
 
 
-def _is_text(line: str) -> bool:
-    """Whether the line has a word or a date, or no digit. A misspelt number is not text."""
-    tokens = _TOKEN.findall(line)
-    others = [token for token in tokens if not _VALUE.fullmatch(token)]
-    return any(map(_WORD.search, others)) or (others == tokens and not re.search(r"\d", line))
-
-
 def _table(lines: list[Line], separator: str) -> Table:
     rows = [(number, _cells(line, separator)) for number, line in lines]
-    rows, grouping = ungrouped(_without_remarks(rows))
-    _require_plain_layout(rows)
-    numbers = _below_headings(_without_labels(rows))
-    labels = _labels(rows, numbers)
+    rows, grouping = ungrouped(without_remarks(rows))
+    require_plain_layout(rows)
+    numbers = below_headings(without_labels(rows))
+    labels = labels_around(rows, numbers)
     # Blanks separate the words of a title too, and above one column any text would fit.
     may_be_title = not labels[0] and (
         separator == _BLANKS or (len(labels[1]) == 1 and " " in labels[1][0])
     )
     table = _numbers(numbers, separator, grouping)
     return replace(table, labels=labels, may_be_title=may_be_title)
-
-
-def _labels(rows: list[Row], numbers: list[Row]) -> tuple[Labels, Labels]:
-    """The labels of the rows and of the columns, from the cells around the `numbers`."""
-    whole, (start, first) = dict(rows), numbers[0]
-    left = tuple(whole[line][0] for line, cells in numbers if len(whole[line]) > len(cells))
-    width = len(first) - len(list(takewhile(lambda cell: not cell, first)))
-    headers = [
-        tuple(cells[-width:])
-        for line, cells in rows
-        if line < start and len(cells) in (width, len(whole[start])) and not cells[0].endswith(":")
-    ]
-    # A title stands above the header, and units stand below it.
-    named = [h for h in headers if len(set(h)) == width and all(cell[:1].isalpha() for cell in h)]
-    nearest = named[-1:] if width == 1 else named[:1]
-    return left if all(left) else (), nearest[0] if nearest else ()
 
 
 def _numbers(rows: list[Row], separator: str, grouping: str | None) -> Table:
@@ -287,75 +266,6 @@ def _cells(line: str, separator: str) -> list[str]:
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells
-
-
-def _without_remarks(rows: list[Row]) -> list[Row]:
-    """The rows without the last columns, if their headings say that they are no part of the matrix.
-
-    Words under any other heading might be symbols that stand for entries.
-    """
-    for index, (_, cells) in enumerate(takewhile(lambda row: _is_text(" ".join(row[1])), rows)):
-        width = len(cells) - len(list(takewhile(_REMARKS.fullmatch, reversed(cells))))
-        if 0 < width < len(cells) and not any(map(_VALUE.fullmatch, cells)):
-            below = rows[index + 1 :]
-            if not any(_VALUE.fullmatch(cell) for _, row in below for cell in row[width:]):
-                return rows[:index] + [(number, row[:width]) for number, row in rows[index:]]
-    return rows
-
-
-def _require_plain_layout(rows: list[Row]) -> None:
-    """Refuse labels which say that the numbers are not the matrix."""
-    if _TOTAL.fullmatch(rows[-1][1][0]):
-        raise InputError(f"Line {rows[-1][0]} is labelled {rows[-1][1][0]!r}. Remove that row.")
-    for number, cells in takewhile(lambda row: not _VALUE.fullmatch(row[1][0]), rows):
-        names = [name for name in map(_NUMBERED_NAME.fullmatch, cells) if name]
-        order = [float(name[2]) for name in names]
-        if len({name[1] for name in names}) == 1 and _counts(sorted(order)) and not _counts(order):
-            raise InputError(
-                f"Line {number} names the columns out of order, and they are read by position. "
-                "Sort the columns, or remove that line if their order is right."
-            )
-
-
-def _without_labels(rows: list[Row]) -> list[Row]:
-    """The rows without a first column of names, or of numbers below an empty corner."""
-    for index, (_, cells) in enumerate(rows[:-1]):
-        if _VALUE.fullmatch(cells[0]):
-            break
-        if cells[0] or len(cells) != len(rows[-1][1]):
-            continue
-        labels = [row[0] for _, row in rows[index + 1 :]]
-        if _are_labels(cells[1:]) and _are_labels(labels):
-            return [(number, row[1:] or [""]) for number, row in rows[index + 1 :]]
-    label, *values = rows[-1][1]
-    named = label[:1].isalpha() and not any(_VALUE.fullmatch(cells[0]) for _, cells in rows)
-    if named and any(map(_VALUE.fullmatch, values)):
-        return [(number, cells[1:]) for number, cells in rows if len(cells) > 1]
-    return rows
-
-
-def _are_labels(cells: list[str]) -> bool:
-    if all(cell.isdecimal() for cell in cells):
-        return _counts([float(cell) for cell in cells])
-    return all(cell and not _VALUE.fullmatch(cell) for cell in cells)
-
-
-def _counts(numbers: list[float]) -> bool:
-    return any(numbers == list(range(first, first + len(numbers))) for first in (0, 1))
-
-
-def _below_headings(rows: list[Row]) -> list[Row]:
-    """The rows from the first one of numbers. One with a few bad cells is kept, and refused."""
-    width = len(rows[-1][1])
-    start = 0
-    for index, (_, cells) in enumerate(rows):
-        if not _is_text(" ".join(cells)):
-            return rows[start:]
-        values = sum(bool(_VALUE.fullmatch(cell)) for cell in cells)
-        like_data = (values > 0 and len(cells) == width) or values >= max(width, 2)
-        if not like_data or cells[0].endswith(":"):
-            start = index + 1
-    return rows[start:] or rows[-1:]
 
 
 def _matrix(rows: list[Row]) -> Matrix:
