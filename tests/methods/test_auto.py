@@ -94,7 +94,9 @@ def test_a_bound_above_the_models_norm_gets_a_note():
 
 @pytest.mark.slow
 def test_a_large_network_keeps_the_proof_of_the_lmis():
-    result = reduce(examples.thermal_network(1, 90), (2,) * 90)
+    network = examples.thermal_network(1, 90)
+    result = reduce(network, (2,) * 90)
+    assert slycot_error(network, result.model) <= result.bound
     assert (result.method, result.certified, result.start) == ("extended", True, None)
     assert "too large for a quick dense proof" in result.notes[0]
 

@@ -10,6 +10,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.linalg import splu
 
 import lmimor
 from lmimor.certificates.claim import Claim
@@ -20,7 +21,7 @@ from lmimor.io.certificates import decode, encode
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.sparse import basis, proof
 from lmimor.reduction.sparse.proof import SparseProver
-from tests.support import seeds, slycot_error
+from tests.support import seeds, slycot_error, transfer
 
 KEPT = Path(__file__).parents[2] / "io" / "certificate-2-residual.npz"
 HEAT, LARGE = heat_2d(14), heat_2d(46)
@@ -227,6 +228,22 @@ def test_the_default_is_certified(tmp_path):
     assert lmimor.verify(path, original=LARGE, reduced=result.model) == result.bound
     assert lmimor.verify(pickle.loads(pickle.dumps(result))) == result.bound
     assert result.gramians.R.shape == (result.certificate.working.order,) * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "order"), [("rail_20209", 20), ("rail_79841", 20), ("heat", 6)])
+def test_large_bounds_against_plain_sparse_solves(name, order, request):
+    if name == "heat":
+        G = heat_2d(100)
+    else:
+        G = lmimor.load(request.getfixturevalue("data") / "oberwolfach" / f"{name}.mat")
+    result = lmimor.reduce(G, order)
+    rates = np.abs(la.eigvals(result.model.A))
+    errors = []
+    for s in 1j * np.append(0, np.geomspace(rates.min() / 3, rates.max() * 3, 24)):
+        full = G.C @ splu(sp.csc_array(s * G.E - G.A)).solve(G.B.astype(complex)) + G.D
+        errors.append(la.norm(full - transfer(result.model, s), 2))
+    assert result.certified and max(errors) <= result.bound <= 1.1 * max(errors)
 
 
 def test_the_default_is_certified_at_an_order_beyond_the_projection():
