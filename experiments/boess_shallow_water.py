@@ -12,8 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import lmimor
-from experiments import boess_models as models
-from experiments import reporting
+from experiments import boess_models as models, reporting
 from experiments.boess_flow import FIELDS, Flow
 from experiments.reporting import Row
 from lmimor.arrays import Array

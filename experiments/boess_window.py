@@ -9,8 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import lmimor
-from experiments import boess_models as models
-from experiments import reporting
+from experiments import boess_models as models, reporting
 from experiments.reporting import Row
 
 ORDER = 10

@@ -15,10 +15,10 @@ import lmimor
 from experiments import reference, reporting
 from experiments.reporting import Row
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.enclosure import error_enclosure
+from lmimor.certificates.error_system import error_enclosure
 from lmimor.certificates.inequality import check_gain
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.storage import prove_gain
+from lmimor.proving.bounded_real import prove_gain
 
 ORDER = 10
 STATES = (50, 300, 1500)

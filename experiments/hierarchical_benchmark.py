@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import lmimor
 from experiments import reporting
-from lmimor.equations.hodlr.assembly import bisection_order, from_entries, from_sparse
+from lmimor.engines.hodlr.assembly import bisection_order, from_entries, from_sparse
 from lmimor.examples.fractional import fractional_diffusion
 
 ORDER, LEADING = 6, 10

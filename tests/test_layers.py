@@ -12,10 +12,15 @@ PACKAGE = Path(__file__).parents[1] / "lmimor"
 LAYERS = [
     ["cli"],
     ["studies"],
+    ["api"],
+    ["engines"],
     ["methods"],
+    ["pipeline"],
     ["refinement"],
     ["plotting"],
     ["io"],
+    ["proving"],
+    ["preprocessing"],
     ["reduction"],
     ["certificates"],
     ["measures"],
@@ -25,6 +30,7 @@ LAYERS = [
     ["lmi"],
     ["equations"],
     ["errors", "arrays", "resources", "progress", "validation", "formatting", "spelling", "hints"],
+    ["legacy", "limits"],
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 MODULES = {

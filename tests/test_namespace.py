@@ -1,6 +1,5 @@
 """The top-level names are imported lazily, and still look like ordinary ones."""
 
-import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -11,11 +10,9 @@ import lmimor
 
 
 def test_type_checkers_see_what_runs():
-    tree = ast.parse(Path(lmimor.__file__).read_text(encoding="utf-8"))
-    [block] = [node for node in tree.body if isinstance(node, ast.If)]
-    static = {}
-    exec(ast.unparse(block.body), static)
-    del static["__builtins__"]
+    static = {"__package__": "lmimor"}
+    exec(Path(lmimor.__file__).with_suffix(".pyi").read_text(encoding="utf-8"), static)
+    static = {name: value for name, value in static.items() if name[0] != "_"}
     assert static == {name: getattr(lmimor, name) for name in lmimor.__all__}
     assert [name for name in dir(lmimor) if name[0] != "_"] == sorted(lmimor.__all__)
 

@@ -3,7 +3,7 @@ import pytest
 
 import lmimor
 from lmimor.progress import Best, displayed, report, stage
-from lmimor.reduction.source import Source
+from lmimor.reduction.factorizations import FactoredModel
 from tests.support import diagonal
 
 
@@ -36,8 +36,8 @@ def test_listeners_get_plain_lines_with_the_best_so_far(method, kind):
 @pytest.mark.parametrize(("fill", "remedy"), [(0.0, 'gramians="adi"'), (1e-3, "hierarchical")])
 def test_long_work_is_logged_before_it_starts(monkeypatch, caplog, fill, remedy):
     G = diagonal(*-np.arange(1.0, 61))
-    monkeypatch.setattr("lmimor.reduction.source.DENSE_SECONDS", 170 / 60**3)
-    monkeypatch.setattr(Source, "factors", property(lambda _: 1 / 0))
+    monkeypatch.setattr("lmimor.reduction.factorizations.DENSE_SECONDS", 170 / 60**3)
+    monkeypatch.setattr(FactoredModel, "factors", property(lambda _: 1 / 0))
     with pytest.raises(ZeroDivisionError):
         lmimor.reduce(G.replace(A=G.A + fill), 2, method="balanced")
     assert "60 states may take about 3 minutes" in caplog.text

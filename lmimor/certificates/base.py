@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.proof import Gramians, Proof
+from lmimor.certificates.gramian_check import CheckedGramians, Gramians
 from lmimor.errors import CertificateError, InputError, SolverError
 from lmimor.formatting import html_table, rounded_up
 from lmimor.models.interconnection import Model
@@ -44,7 +44,7 @@ class Certificate(ABC):
         @property
         def claim(self) -> Claim: ...
         @property
-        def proof(self) -> Proof | None: ...
+        def proof(self) -> CheckedGramians | None: ...
 
     @property
     def norm(self) -> str:

@@ -9,13 +9,13 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.enclosure import FACTOR_NORMS, error_enclosure
+from lmimor.certificates.error_system import FACTOR_NORMS, error_enclosure
 from lmimor.certificates.factors import Factors, checked_error
 from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.gramian_check import CheckedGramians, Gramians
 from lmimor.certificates.inequality import Storage, check_gain
-from lmimor.certificates.proof import Gramians, Proof
 from lmimor.errors import CertificateError
-from lmimor.models.enclosure import Enclosure
+from lmimor.models.ball_system import BallSystem
 from lmimor.models.interconnection import Model
 from lmimor.models.partition import Partitioned
 
@@ -109,7 +109,7 @@ class BoundedRealCertificate(Certificate):
         return None if self._lmi is None else self._lmi.gramians
 
     @property
-    def proof(self) -> Proof | None:
+    def proof(self) -> CheckedGramians | None:
         return None if self._lmi is None else self._lmi.proof
 
     @property
@@ -130,7 +130,7 @@ class BoundedRealCertificate(Certificate):
         return self.deferred() if self.lmi is None and self.deferred is not None else self.lmi
 
 
-def enclosed(claim: Claim) -> Enclosure:
+def enclosed(claim: Claim) -> BallSystem:
     """The error system of a claim in a norm that is an ordinary gain."""
     require_plain(claim)
     return error_enclosure(claim)

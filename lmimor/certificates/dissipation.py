@@ -37,8 +37,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmimor.arrays import EPS, Array, Matrix
-from lmimor.equations.balls import Ball
-from lmimor.equations.sparse.verified import (
+from lmimor.equations.precision.balls import Ball
+from lmimor.equations.precision.sparse import (
     ROOM,
     Columns,
     Definite,
@@ -52,7 +52,7 @@ from lmimor.equations.sparse.verified import (
     sparse_product,
 )
 from lmimor.errors import CertificateError
-from lmimor.models.enclosure import Enclosure
+from lmimor.models.ball_system import BallSystem
 from lmimor.models.interconnection import Model
 from lmimor.resources import require_memory
 from lmimor.systems.system import System
@@ -119,12 +119,12 @@ class Residual(NamedTuple):
     """The R of one side, its rounded projection, and bounds on ‖x‖∞ and on ‖x - x₀‖∞."""
 
     R: Columns
-    small: Enclosure
+    small: BallSystem
     reach: float
     drift: float
     metric: Definite
 
-    def output(self, T: Array) -> Enclosure:
+    def output(self, T: Array) -> BallSystem:
         """The model T [I; x₀]."""
         inputs = self.small.B.shape[1]
         return replace(self.small, C=Ball.of(T[:, inputs:]), D=Ball.of(T[:, :inputs]))
@@ -166,7 +166,7 @@ class Projected:
         )
         self._balls, self._ports = (E, A), (B, C)
         E0, A0, B0, C0 = map(Ball.of, ((E.high + E.high.T) / 2, A.high, B.high, C.high))
-        self.small = Enclosure(E0, A0, B0, C0.T, Ball.of(model.D), False)
+        self.small = BallSystem(E0, A0, B0, C0.T, Ball.of(model.D), False)
         self._blur = _blur(E - E0, A - A0, self.small)
         reach, drift = self._state_bounds(B)
         self.rounding = (length(C0.high) * drift + length((C - C0).magnitude()) * reach) * ROOM
@@ -174,7 +174,7 @@ class Projected:
     def residual(self, dual: bool) -> Residual:
         model, small, (EV, AV), (E, A) = self._model, self.small, self._images, self._balls
         if dual:
-            small = Enclosure(small.E.T, small.A.T, small.C.T, small.B.T, small.D.T, False)
+            small = BallSystem(small.E.T, small.A.T, small.C.T, small.B.T, small.D.T, False)
             model, E, A = model.transposed(), E.T, A.T
             if not self._model.is_symmetric:
                 EV, AV = (sparse_product(M, self._V) for M in (model.E, model.A))
@@ -191,7 +191,7 @@ class Projected:
         return (size + drift) * ROOM, drift
 
 
-def _blur(E_gap: Ball, A_gap: Ball, small: Enclosure) -> float:
+def _blur(E_gap: Ball, A_gap: Ball, small: BallSystem) -> float:
     """The ε of the module's docstring, with its hypotheses proven."""
     powers = _unit_powers(small.E.high)
     both, identity = powers[:, None] + powers, Ball.of(np.eye(small.order))

@@ -31,11 +31,11 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.enclosure import model_enclosures
+from lmimor.certificates.error_system import model_enclosures
 from lmimor.certificates.inequality import energy_change, require_floats
-from lmimor.equations.balls import Ball
+from lmimor.equations.precision.balls import Ball
 from lmimor.errors import CertificateError
-from lmimor.models.enclosure import Enclosure
+from lmimor.models.ball_system import BallSystem
 
 
 class Loop(NamedTuple):
@@ -66,7 +66,7 @@ class Factors(NamedTuple):
 class Graph(NamedTuple):
     """A model whose outputs are F, which is to be inner, in the first `rows` rows."""
 
-    system: Enclosure
+    system: BallSystem
     rows: int
 
     def stepped(self, T: Array, V: Array, K: Array, W: Array) -> "Graph":
@@ -79,7 +79,7 @@ class Graph(NamedTuple):
         return self._replace(system=replace(G, A=A, B=added[:n, n:], C=C, D=added[n:, n:]))
 
     @property
-    def inner(self) -> Enclosure:
+    def inner(self) -> BallSystem:
         return replace(self.system, C=self.system.C[: self.rows], D=self.system.D[: self.rows])
 
     def excess(self, X: Array) -> Ball:
@@ -106,11 +106,11 @@ def graphs(claim: Claim) -> tuple[Graph, Graph]:
         first, second = (_with_inputs(_times(beta, model), [1.0]) for model in (G, Gr))
         return Graph(first, outputs + inputs), Graph(second, outputs + inputs)
     if beta or outputs <= inputs:  # the pseudoinverse multiplies from the left
-        G, Gr = (Enclosure(S.E.T, S.A.T, S.C.T, S.B.T, S.D.T, S.discrete) for S in (G, Gr))
+        G, Gr = (BallSystem(S.E.T, S.A.T, S.C.T, S.B.T, S.D.T, S.discrete) for S in (G, Gr))
     return Graph(_with_inputs(G, [beta, 1.0]), outputs + inputs), Graph(Gr, 0)
 
 
-def error_between(norm: str, original: Graph, reduced: Graph) -> Enclosure:
+def error_between(norm: str, original: Graph, reduced: Graph) -> BallSystem:
     """F - Fr, or (G - Gr) M, once the loops are closed."""
     if norm == "coprime":
         return original.system - reduced.system
@@ -129,7 +129,7 @@ def allowance(norm: str, *loops: Loop | None) -> tuple[Fraction, Fraction]:
     return Fraction(1), sum(((2 * n + 1) * d / (1 - d) for n, d in shown), Fraction(0))
 
 
-def checked_error(claim: Claim, factors: Factors, bound: float) -> Enclosure:
+def checked_error(claim: Claim, factors: Factors, bound: float) -> BallSystem:
     """A model whose H∞ norm, if it is below `factors.gain`, proves the claim's `bound`."""
     if (factors.reduced is None) != (claim.norm == "relative"):
         raise CertificateError(f"The certificate lacks the loops of the norm {claim.norm!r}.")
@@ -173,12 +173,12 @@ def is_nearly_inner(excess: Ball, room: Ball, delta: float | None) -> bool:
     return (room - excess).is_positive_definite() and (room + excess).is_positive_definite()
 
 
-def _times(gain: float, G: Enclosure) -> Enclosure:
+def _times(gain: float, G: BallSystem) -> BallSystem:
     factor = Ball.of(gain * np.eye(G.D.shape[0]))
     return G if gain == 1 else replace(G, C=factor @ G.C, D=factor @ G.D)
 
 
-def _with_inputs(G: Enclosure, gains: list[float]) -> Enclosure:
+def _with_inputs(G: BallSystem, gains: list[float]) -> BallSystem:
     """G with further outputs: its inputs times each of `gains`."""
     direct = Ball.of(np.kron(np.array(gains, float)[:, None], np.eye(G.D.shape[1])))
     C = Ball.block([[G.C], [Ball.zeros(direct.shape[0], G.order)]])

@@ -8,11 +8,11 @@ import numpy as np
 from lmimor.arrays import EPS, Array, Matrix, largest_entry, scaled
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.proof import Gramians, Proof
+from lmimor.certificates.gramian_check import CheckedGramians, Gramians
 from lmimor.errors import CertificateError
-from lmimor.measures.distance import ENTRY_ROUNDING, distance_bound, rounding_allowance
 from lmimor.measures.norms import is_stable
-from lmimor.measures.peak import PEAK_TOLERANCE
+from lmimor.measures.peak.distance import ENTRY_ROUNDING, distance_bound, rounding_allowance
+from lmimor.measures.peak.level_sets import PEAK_TOLERANCE
 from lmimor.models.interconnection import Interconnection, Model, closed_loop_matrices
 from lmimor.models.partition import Partitioned
 from lmimor.resources import blas_threads
@@ -48,7 +48,7 @@ class GramianCertificate(Certificate):
 
     original: Partitioned
     reduced: Partitioned
-    proof: Proof | None
+    proof: CheckedGramians | None
     orders: tuple[int, ...]
     bases: tuple[Array, ...] | None
     prereduction: float
@@ -116,12 +116,12 @@ class GramianCertificate(Certificate):
                 self._verify_truncation(self._verify_prereduction(self.proof))
         return float(self.bound)
 
-    def _verify_prereduction(self, given: Proof) -> Proof:
+    def _verify_prereduction(self, given: CheckedGramians) -> CheckedGramians:
         """Step 1. Returns the proof, checked afresh on the model that this step vouches for."""
         working = given.statement.model
         _require_wired_alike(self.original, working, "working")
         if self.bases is None:
-            proof = Proof(replace(given.statement), given.gramians)
+            proof = CheckedGramians(replace(given.statement), given.gramians)
             _require_within(self.original, working, self.prereduction, "pre-reduction")
             return proof
         # The proof goes on from the original itself, so no bound rests on this loose comparison.
@@ -130,14 +130,14 @@ class GramianCertificate(Certificate):
             _is_same(moved, working.standard(), np.sqrt(EPS)),
             "The working model is not the original in other states",
         )
-        proof = Proof(replace(given.statement, model=moved), given.gramians)
+        proof = CheckedGramians(replace(given.statement, model=moved), given.gramians)
         _require(
             _basis_rounding(proof, self.bases) <= self.rounding,
             "A change of states is too ill-conditioned for what is allowed for rounding",
         )
         return proof
 
-    def _verify_truncation(self, proof: Proof) -> None:
+    def _verify_truncation(self, proof: CheckedGramians) -> None:
         """Steps 2 and 3."""
         orders, blocks = self.orders, proof.statement.model.blocks
         _require(
@@ -176,7 +176,7 @@ def measure_distance(first: Partitioned, second: Partitioned) -> float:
     return distance_bound(first.closed_loop(), small, noise) * (1 + _MEASUREMENT_ROOM) + 2 * noise
 
 
-def truncation_rounding(proof: Proof, truncated: Partitioned) -> float:
+def truncation_rounding(proof: CheckedGramians, truncated: Partitioned) -> float:
     """What rounding in forming the truncation may add to its error."""
     if not proof.statement.sparse:
         # The second term is for the residualized D, which is there even if no state is kept.
@@ -235,7 +235,7 @@ def _require_within(first: Partitioned, second: Partitioned, claim: float, step:
     )
 
 
-def _basis_rounding(proof: Proof, bases: tuple[Array, ...]) -> float:
+def _basis_rounding(proof: CheckedGramians, bases: tuple[Array, ...]) -> float:
     """The cancellation in changing the states, with each weighted by its share in the gain."""
     model = proof.statement.model
     seen, driven = (model.split(weights) for weights in _weights(proof))
@@ -245,7 +245,9 @@ def _basis_rounding(proof: Proof, bases: tuple[Array, ...]) -> float:
     )
 
 
-def _differs_by_rounding(proof: Proof, truncated: Partitioned, reduced: Partitioned) -> bool:
+def _differs_by_rounding(
+    proof: CheckedGramians, truncated: Partitioned, reduced: Partitioned
+) -> bool:
     """Whether two networks differ by no more than `truncation_rounding` allows for.
 
     Their closed loops are compared entry by entry, each weighted by the Gramians, so that the
@@ -268,7 +270,7 @@ def _differs_by_rounding(proof: Proof, truncated: Partitioned, reduced: Partitio
     )
 
 
-def _weights(proof: Proof) -> tuple[Array, Array]:
+def _weights(proof: CheckedGramians) -> tuple[Array, Array]:
     """How strongly each state is seen, and how strongly it is driven."""
     return np.sqrt(proof.gramians.S.diagonal()), np.sqrt(proof.gramians.R.diagonal())
 

@@ -29,10 +29,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.certificates.enclosure import require_fit
-from lmimor.equations.balls import Ball
+from lmimor.certificates.error_system import require_fit
+from lmimor.equations.precision.balls import Ball
 from lmimor.errors import CertificateError
-from lmimor.models.enclosure import Enclosure
+from lmimor.models.ball_system import BallSystem
 from lmimor.resources import blas_threads
 
 
@@ -53,7 +53,7 @@ class Storage(NamedTuple):
         return [(self.T, self.V)] if self.T.ndim == 2 else list(zip(self.T, self.V, strict=True))
 
 
-def check_gain(system: Enclosure, storage: Storage, bound: float, *, stable: bool) -> None:
+def check_gain(system: BallSystem, storage: Storage, bound: float, *, stable: bool) -> None:
     """Raise `CertificateError` unless `storage` proves each member's peak gain below `bound`.
 
     With `stable` it must also prove each member stable, and the peak gain is then the H∞ norm.
@@ -76,7 +76,7 @@ def check_gain(system: Enclosure, storage: Storage, bound: float, *, stable: boo
             )
 
 
-def energy_change(system: Enclosure, times_S: Callable[[Ball], Ball]) -> Ball:
+def energy_change(system: BallSystem, times_S: Callable[[Ball], Ball]) -> Ball:
     """(L' S R + R' S L) / 2, for a symmetric S."""
     N, A, B = system.E, system.A, system.B
     if system.discrete:  # Â'Â - N'N would cancel if the sampling is fast
@@ -92,7 +92,7 @@ def require_floats(name: str, part: object) -> None:
         raise CertificateError(f"The certificate's {name} is not an array of finite floats.")
 
 
-def _inequality(system: Enclosure, signs: Array, bound: float) -> Ball:
+def _inequality(system: BallSystem, signs: Array, bound: float) -> Ball:
     """The matrix of the module's docstring."""
     (outputs, inputs), order, S = system.D.shape, system.order, signs[:, None]
     change = energy_change(system, lambda R: Ball(S * R.high, S * R.low, R.radius))

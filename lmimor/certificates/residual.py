@@ -10,10 +10,10 @@ from lmimor.certificates.base import as_failed_check
 from lmimor.certificates.bounded_real import BoundedRealCertificate, require_plain
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.dissipation import Dissipative, Projected
-from lmimor.certificates.enclosure import require_fit
+from lmimor.certificates.error_system import require_fit
 from lmimor.certificates.inequality import Storage, check_gain, require_floats
 from lmimor.errors import CertificateError
-from lmimor.models.enclosure import Enclosure
+from lmimor.models.ball_system import BallSystem
 from lmimor.models.interconnection import as_system
 from lmimor.resources import blas_threads
 from lmimor.systems.system import common_sample_time
@@ -123,10 +123,10 @@ def require_served(claim: Claim) -> None:
         raise CertificateError("The model is in discrete time.")
 
 
-def projected_error(small: Enclosure, claim: Claim) -> Enclosure:
+def projected_error(small: BallSystem, claim: Claim) -> BallSystem:
     """Gv - Gr."""
     require_fit(small.order + claim.reduced.order, small.signals)
-    return small - Enclosure.of(claim.reduced.model, False)
+    return small - BallSystem.of(claim.reduced.model, False)
 
 
 def sum_above(first: float, second: float) -> float:

@@ -10,11 +10,11 @@ from lmimor.arrays import Array
 from lmimor.errors import LmimorError, UnstableError
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
 from lmimor.measures.norms import is_stable
-from lmimor.measures.peak import local_peak, peak_gain
+from lmimor.measures.peak.level_sets import local_peak, peak_gain
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import expect, stage
-from lmimor.reduction.source import DENSE_SECONDS
+from lmimor.reduction.factorizations import DENSE_SECONDS
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary

@@ -137,7 +137,7 @@ def _reworded(match: re.Match[str]) -> str:
         if value.startswith("{"):
             value = re.sub(r"""[{}"'\s]""", "", value).replace(":", "=")
         return f"{_flag(name)} {_bare(value)}{others}".rstrip()
-    from lmimor.methods.dispatch import METHODS
+    from lmimor.api import METHODS
 
     if any(name in method.options for method in METHODS.values()):
         return f"--option {name}={_bare(value)}{others}"

@@ -32,6 +32,6 @@ def is_heard(engine: str | None) -> bool:
     """Whether this process is the one that prints and writes."""
     if engine != "scalapack":
         return True
-    from lmimor.equations.scalapack.ranks import communicator
+    from lmimor.engines.scalapack.ranks import communicator
 
     return not communicator().rank

@@ -13,8 +13,8 @@ from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import NORM_NAMES, Claim
 from lmimor.certificates.factors import Factors, Loop
 from lmimor.certificates.gramian import PARTS, GramianCertificate
+from lmimor.certificates.gramian_check import CheckedGramians, Gramians, Statement
 from lmimor.certificates.inequality import Storage
-from lmimor.certificates.proof import Gramians, Proof, Statement
 from lmimor.certificates.residual import Projection, ResidualCertificate, Side
 from lmimor.errors import CertificateError, InputError
 from lmimor.io.encoding import (
@@ -254,7 +254,7 @@ def _decode_gramian(arrays: Mapping[str, Array]) -> GramianCertificate:
             _values(arrays, "sparse", "b"),
         )
         matrices = (_matrix(arrays, name, statement.sparse) for name in Gramians._fields)
-        proof = Proof(statement, Gramians(*matrices))
+        proof = CheckedGramians(statement, Gramians(*matrices))
     if "basis0" in arrays:
         bases = tuple(_matrix(arrays, f"basis{i}", False) for i in range(len(original.blocks)))
     orders = tuple(_values(arrays, "orders", "i", axes=1))

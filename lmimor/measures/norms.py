@@ -17,7 +17,7 @@ from lmimor.arrays import Array
 from lmimor.equations.sparse.adi import adi_factor
 from lmimor.equations.sparse.factors import StalledError
 from lmimor.errors import InputError, UnstableError, warn
-from lmimor.measures.careful import (
+from lmimor.measures.accurate_schur import (
     DOUBTFUL,
     CarefulForm,
     enclose,
@@ -25,8 +25,8 @@ from lmimor.measures.careful import (
     is_plainly_marginal,
 )
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
-from lmimor.measures.numerical_order import peak_at_numerical_order
-from lmimor.measures.peak import EVERYWHERE, Ends, peak_gain
+from lmimor.measures.peak.level_sets import EVERYWHERE, Ends, peak_gain
+from lmimor.measures.peak.numerical_order import peak_at_numerical_order
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.resources import blas_threads

@@ -9,9 +9,9 @@ import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, scaled, symmetric_part
 from lmimor.errors import CertificateError
-from lmimor.measures.conditioning import Coordinates, Midpoint, balancing, straightening
-from lmimor.measures.peak_search import rough_peak, searched_peak
-from lmimor.models.enclosure import Enclosure
+from lmimor.measures.error_balancing import Coordinates, Midpoint, balancing, straightening
+from lmimor.measures.peak.search import rough_peak, searched_peak
+from lmimor.models.ball_system import BallSystem
 from lmimor.progress import report
 
 _MOST_BALANCINGS = 8
@@ -37,7 +37,7 @@ class Balanced(NamedTuple):
     least: float
 
 
-def balanced_states(system: Enclosure, stable: bool, wanted: float) -> list[Balanced]:
+def balanced_states(system: BallSystem, stable: bool, wanted: float) -> list[Balanced]:
     """Balance again and again, until no Hankel singular value is far above the peak or `wanted`.
 
     Returns the last one or two sets of states, the best last.

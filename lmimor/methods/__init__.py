@@ -6,13 +6,13 @@ from lmimor.methods.balancing.hankel import hankel
 from lmimor.methods.balancing.subsystem import subsystem
 from lmimor.methods.interpolation.irka import irka
 from lmimor.methods.interpolation.krylov import krylov
-from lmimor.methods.lmi.extended import extended, generalized
 from lmimor.methods.poles.dominant_poles import dominant_poles
 from lmimor.methods.poles.modal import modal
 from lmimor.methods.riccati.bounded_real import bounded_real
 from lmimor.methods.riccati.lqg import hinf, lqg
 from lmimor.methods.riccati.positive_real import positive_real
 from lmimor.methods.riccati.stochastic import stochastic
+from lmimor.methods.sandberg.extended import extended, generalized
 
 __all__ = [
     "balanced",

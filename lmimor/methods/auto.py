@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.certificates.enclosure import fits
+from lmimor.certificates.error_system import fits
 from lmimor.errors import (
     CertificateError,
     InfeasibleError,
@@ -21,17 +21,17 @@ from lmimor.measures.band import Band
 from lmimor.methods.balancing.balanced import BalancedAnalysis
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
 from lmimor.methods.balancing.frequency_limited import LimitedAnalysis
-from lmimor.methods.lmi.base import LmiAnalysis
-from lmimor.methods.lmi.extended import EXTENDED, analyze_with_lmis
 from lmimor.methods.method import Method
+from lmimor.methods.sandberg.base import LmiAnalysis
+from lmimor.methods.sandberg.extended import EXTENDED, analyze_with_lmis
 from lmimor.methods.starts import ClassicalStarts
 from lmimor.progress import stage
+from lmimor.proving.provers import QUICK_PROOF_ORDER
 from lmimor.reduction.analysis import Analysis, Builder
-from lmimor.reduction.conclusion import QUICK_PROOF_ORDER
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders, Request
 from lmimor.reduction.result import Caution, LmiSolve, Reduction
-from lmimor.reduction.source import Source
-from lmimor.refinement.analysis import RefinedAnalysis, Settings
+from lmimor.refinement.orders import RefinedAnalysis, Settings
 from lmimor.resources import blas_threads
 
 # Operations per solver iteration above which `auto` does not wait: about 85 states in one LMI.
@@ -58,7 +58,7 @@ class AllStarts(Analysis):
     method = "auto"
     _only_starts = True
 
-    def __init__(self, source: Source, **options: Any) -> None:
+    def __init__(self, source: FactoredModel, **options: Any) -> None:
         super().__init__(source)
         self._options, self._classical = options, ClassicalStarts(source)
 
@@ -91,7 +91,7 @@ class BandStarts(LimitedAnalysis):
 
     _only_starts = True
 
-    def __init__(self, source: Source, band: Band, build: Builder) -> None:
+    def __init__(self, source: FactoredModel, band: Band, build: Builder) -> None:
         self._ordinary = build(source)
         if not self._ordinary._only_starts:
             raise InputError(
@@ -118,9 +118,9 @@ class LmisFirst(Analysis):
 
     def __init__(
         self,
-        source: Source,
+        source: FactoredModel,
         options: dict[str, Any],
-        fallback: Callable[[Source, Exception], tuple[Analysis, str]],
+        fallback: Callable[[FactoredModel, Exception], tuple[Analysis, str]],
         *notes: str,
     ) -> None:
         super().__init__(source)
@@ -149,7 +149,7 @@ class LmisFirst(Analysis):
         return replace(result, notes=(*notes, *result.notes))
 
 
-def _analysis(source: Source, **options: Any) -> Analysis:
+def _analysis(source: FactoredModel, **options: Any) -> Analysis:
     model = source.model
     if any(options.get(name) is not None for name in _LMI_OPTIONS):
         return LmisFirst(source, options, _classical)
@@ -164,7 +164,7 @@ def _analysis(source: Source, **options: Any) -> Analysis:
     return LmisFirst(source, options, _best_start if provable else _classical, note)
 
 
-def _is_large_network(source: Source, options: dict[str, Any]) -> bool:
+def _is_large_network(source: FactoredModel, options: dict[str, Any]) -> bool:
     """Whether the LMIs follow a sparse graph, and cost far less than any dense step."""
     with suppress(ProblemTooLargeError):
         analysis = analyze_with_lmis("extended", MOST_WORK, source, **options)
@@ -173,18 +173,18 @@ def _is_large_network(source: Source, options: dict[str, Any]) -> bool:
 
 
 def _extended(
-    source: Source, orders: Orders, most_work: float, options: dict[str, Any]
+    source: FactoredModel, orders: Orders, most_work: float, options: dict[str, Any]
 ) -> Reduction:
     with blas_threads():
         return analyze_with_lmis("extended", most_work, source, **options)._serve(Request(orders))
 
 
-def _best_start(source: Source, error: Exception) -> tuple[Analysis, str]:
+def _best_start(source: FactoredModel, error: Exception) -> tuple[Analysis, str]:
     analysis = RefinedAnalysis(source, AllStarts(source), None, Settings(refine=False))
     return analysis, "The LMIs of this network failed, so a dense proof was used."
 
 
-def _classical(source: Source, error: Exception) -> tuple[Analysis, str]:
+def _classical(source: FactoredModel, error: Exception) -> tuple[Analysis, str]:
     structured = len(source.model.blocks) > 1
     analysis = SubsystemAnalysis(source) if structured else BalancedAnalysis(source)
     cost = "gives no bound of its own" if structured else "has a looser bound"

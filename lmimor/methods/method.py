@@ -13,21 +13,20 @@ from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Model, as_model
 from lmimor.models.partition import Partitioned
+from lmimor.pipeline import Pipeline
+from lmimor.preprocessing.cascade import Cascade
+from lmimor.preprocessing.proper import proper_steps
+from lmimor.preprocessing.route import Route, stable_route
+from lmimor.preprocessing.unstable.mirror import MirrorAnalysis
+from lmimor.preprocessing.unstable.treatment import OPTIONS, Treatment
+from lmimor.proving.provers import Conclusion
 from lmimor.reduction.analysis import Analysis, Builder
-from lmimor.reduction.conclusion import Conclusion
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Request, Tolerance, model_for, noting_merged
-from lmimor.reduction.pipeline import Pipeline
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.route import Route, stable_route
-from lmimor.reduction.source import Source
-from lmimor.reduction.unstable.mirror import MirrorAnalysis
-from lmimor.reduction.unstable.treatment import OPTIONS, Treatment
-from lmimor.reduction.wrappers.cascade import Cascade
-from lmimor.reduction.wrappers.proper import proper_steps
-from lmimor.refinement.analysis import RefinedAnalysis
 from lmimor.refinement.given import GivenAnalysis, with_weights, within_band
-from lmimor.refinement.options import OPTIONS as REFINEMENT
-from lmimor.refinement.options import Wishes
+from lmimor.refinement.options import OPTIONS as REFINEMENT, Wishes
+from lmimor.refinement.orders import RefinedAnalysis
 from lmimor.resources import blas_threads
 from lmimor.validation import truth_value, unless_none
 
@@ -59,7 +58,7 @@ _COMMON = {*StructureOptions.__optional_keys__, *REFINEMENT}
 
 @dataclass(frozen=True)
 class Method:
-    """A named way from a `Source` and keyword options to an `Analysis`.
+    """A named way from a `FactoredModel` and keyword options to an `Analysis`.
 
     An option's type may be `Annotated` with checks, each a function of its name and value.
 
@@ -83,10 +82,12 @@ class Method:
     options_of: "Method | None" = None
     absolute: bool = True
     takes_singular_E: bool = False
-    weighted: Literal["cascade"] | Callable[[Source, Weights, Builder], Analysis] | None = None
+    weighted: Literal["cascade"] | Callable[[FactoredModel, Weights, Builder], Analysis] | None = (
+        None
+    )
     always_dense: bool = False
-    limited: Callable[[Source, Band, Builder], Analysis] | None = None
-    route: Callable[[Source], Route] | None = None
+    limited: Callable[[FactoredModel, Band, Builder], Analysis] | None = None
+    route: Callable[[FactoredModel], Route] | None = None
     screen: Callable[..., None] | None = None
 
     @property
@@ -173,7 +174,7 @@ class Method:
         """Check the options, find the substitute that the method can take, and analyze that."""
         asked = {name: options.pop(name, None) for name in OPTIONS if name not in self.options}
         asked = {name: value for name, value in asked.items() if value is not None}
-        source = Source(model, options.pop("gramians", "auto"))
+        source = FactoredModel(model, options.pop("gramians", "auto"))
         given_weights = options.pop("input_weight", None), options.pop("output_weight", None)
         certify = unless_none(truth_value)("certify", options.pop("certify", None))
         given_band = options.pop("band", None)
@@ -233,7 +234,9 @@ class Method:
             raise InputError(f"band and {other} each choose a norm. Leave one of them out.")
         return Band.of(band, model.model.dt)
 
-    def _own_route(self, source: Source, treatment: Treatment, asked: Mapping[str, Any]) -> Route:
+    def _own_route(
+        self, source: FactoredModel, treatment: Treatment, asked: Mapping[str, Any]
+    ) -> Route:
         """For a method that is not `absolute`, which knows no treatment but unstable="error"."""
         if asked and treatment.name != "error":
             name, value = next(iter(asked.items()))
@@ -265,7 +268,7 @@ class Method:
         """The method's analysis of the route's end, with refinement where that is wanted."""
         source, build = route.end, partial(self.build, **options)
 
-        def refined(given: Source, starts: Analysis) -> Analysis:
+        def refined(given: FactoredModel, starts: Analysis) -> Analysis:
             settings = wishes.settings(starts, treatment.name, given.model.model.is_discrete)
             return (
                 starts

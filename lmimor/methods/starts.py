@@ -10,15 +10,15 @@ from lmimor.errors import InputError, SolverError
 from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
 from lmimor.methods.balancing.hankel import HANKEL
-from lmimor.methods.lmi.bilinear_frequency import typical_frequency
 from lmimor.methods.method import Method
+from lmimor.methods.sandberg.bilinear_frequency import typical_frequency
 from lmimor.models.interconnection import Interconnection, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.integrators import split_integrators
 from lmimor.systems.system import System
 
@@ -34,7 +34,7 @@ class ClassicalStarts:
     matter to the loop. Each subsystem's own keeps its unstable poles, and a stable one stable.
     """
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FactoredModel) -> None:
         self._source = source
         self._analyses: dict[tuple[str, int], Analysis] = {}
 

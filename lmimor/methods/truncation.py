@@ -9,9 +9,9 @@ from lmimor.arrays import EPS, Array
 from lmimor.measures.norms import is_stable
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.balancing import Balancing, merge_close
 from lmimor.systems.realization import Basis, state_scales
 from lmimor.validation import one_of
@@ -28,7 +28,7 @@ class TruncationAnalysis(Analysis):
     """A method is a `Balancing` of its two Gramians, and a conclusion about the error."""
 
     def __init__(
-        self, source: Source, method: str, balancing: Balancing, variant: str = "square-root"
+        self, source: FactoredModel, method: str, balancing: Balancing, variant: str = "square-root"
     ) -> None:
         super().__init__(source)
         self.method = method

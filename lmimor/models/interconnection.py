@@ -23,7 +23,7 @@ from lmimor.arrays import (
 )
 from lmimor.errors import InputError
 from lmimor.models.conversion import as_plain_system
-from lmimor.systems.behaviour import Behaviour, Labels
+from lmimor.systems.algebra import Behaviour, Labels
 from lmimor.systems.system import System, common_sample_time, label, time_domain
 from lmimor.validation import counted, real_matrix, shaped, signal_names
 

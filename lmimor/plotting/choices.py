@@ -33,7 +33,7 @@ _FINEST, _FEWEST = 1e-6, 10
 
 
 @runtime_checkable
-class Table(Protocol):
+class ComparisonTable(Protocol):
     """The result of `lmimor.compare`."""
 
     @property
@@ -71,7 +71,7 @@ def draw_order_chart(ax: "Axes", values: Array, norm: float, kept: int = 0) -> "
     return ax
 
 
-def comparison(model: Any, table: Table, figure: "Figure | None" = None) -> "Figure":
+def comparison(model: Any, table: ComparisonTable, figure: "Figure | None" = None) -> "Figure":
     """Each method's error and bound, best first, and the gain of G - Gr over frequency.
 
     Args:
@@ -80,7 +80,7 @@ def comparison(model: Any, table: Table, figure: "Figure | None" = None) -> "Fig
     """
     from matplotlib import colormaps
 
-    if not isinstance(table, Table):
+    if not isinstance(table, ComparisonTable):
         raise InputError(f"table is of type {type(table).__name__}. Pass that of lmimor.compare.")
     rows = [row for row in table if row.result is not None]
     if not rows:

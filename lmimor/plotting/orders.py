@@ -21,9 +21,9 @@ from lmimor.plotting.canvas import (
     whole_ticks,
 )
 from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +99,7 @@ def with_ordinary_values(result: Reduction) -> Reduction:
     proof = result.certificate.proof if tight and result.certificate is not None else None
     if proof is None or proof.statement.sparse:
         return result
-    own, working = _blocks(result), Source(proof.statement.model)
+    own, working = _blocks(result), FactoredModel(proof.statement.model)
     if len(own) != len(working.model.blocks) or np.isinf(np.concatenate(own)).any():
         return result  # the working model stands for a weighted or an unstable one
     found = tuple(

@@ -15,9 +15,9 @@ from lmimor.measures.band import Band
 from lmimor.measures.norms import difference, hinf_error
 from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.orders import Ladder, Order, Orders, Request, Tolerance
+from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.orders import Order, Orders, Request, StateRanking, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction, Unchanged
-from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
 from lmimor.spelling import printable
 
@@ -37,7 +37,7 @@ class Analysis(ABC):
     # Whether it only lists `_starts`, from which refinement is to choose.
     _only_starts = False
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FactoredModel) -> None:
         self._source = source
 
     @property
@@ -92,10 +92,10 @@ class Analysis(ABC):
         with blas_threads():
             if request.orders is not None:
                 return self._at(request.orders)
-            ladder = Ladder(self._source.padded(self._values()), request.untouched)
+            ranking = StateRanking(self._source.padded(self._values()), request.untouched)
             if request.tol is not None:
-                return self._meet(request.tol, ladder)
-            return self._at(ladder.orders(request.total or 0))
+                return self._meet(request.tol, ranking)
+            return self._at(ranking.orders(request.total or 0))
 
     def _at(self, orders: Orders) -> Reduction:
         if orders == self._source.model.blocks:
@@ -113,12 +113,12 @@ class Analysis(ABC):
         parts = [BoundPart("truncation", 0.0)]
         return self._result(self._source.model, parts, notes=(Unchanged(note),), _measure=float)
 
-    def _meet(self, tol: float, ladder: Ladder) -> Reduction:
+    def _meet(self, tol: float, ranking: StateRanking) -> Reduction:
         """Try the lowest order that is predicted to meet `tol`, and correct the prediction."""
-        predicted = self._predicted(ladder.values)
+        predicted = self._predicted(ranking.values)
         best, correction = None, 1.0
         # Totals below `low` fail and `high` succeeds.
-        low, high = ladder.least, len(predicted)
+        low, high = ranking.least, len(predicted)
         while low < high and (self._lower_bound(low) or 0.0) > tol:
             low += 1
         while low < high:
@@ -130,7 +130,7 @@ class Analysis(ABC):
             else:
                 break
             try:
-                result = self._truncate(ladder.orders(total))
+                result = self._truncate(ranking.orders(total))
             except (BadCutError, InfeasibleError, SolverError, CertificateError) as error:
                 if best is None and not isinstance(error, BadCutError):
                     raise
@@ -197,4 +197,4 @@ class Analysis(ABC):
 
 
 # A method with its options filled in.
-Builder: TypeAlias = Callable[[Source], Analysis]
+Builder: TypeAlias = Callable[[FactoredModel], Analysis]

@@ -87,7 +87,7 @@ def noting_merged(result: Reduction, model: Any) -> Reduction:
     )
 
 
-class Ladder:
+class StateRanking:
     """The states of all blocks in one sequence: untouched ones first, then by falling value."""
 
     def __init__(self, values: Sequence[Array], untouched: frozenset[int]) -> None:

@@ -12,7 +12,7 @@ from lmimor.arrays import Array, is_sparse, read_only
 from lmimor.certificates.base import Certificate
 from lmimor.certificates.claim import NORM_NAMES
 from lmimor.certificates.gramian import GramianCertificate
-from lmimor.certificates.proof import Gramians
+from lmimor.certificates.gramian_check import Gramians
 from lmimor.errors import LmimorError
 from lmimor.formatting import (
     html_table,

@@ -10,9 +10,9 @@ from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis, Builder
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.realization import standard_form
 from lmimor.systems.splitting import split_at_boundary
@@ -23,7 +23,12 @@ class GivenAnalysis(Analysis):
     """The user's reduced model, as a result for `source`, which may be a substitute of `full`."""
 
     def __init__(
-        self, start: Partitioned, method: str, full: Model, others: Builder | None, source: Source
+        self,
+        start: Partitioned,
+        method: str,
+        full: Model,
+        others: Builder | None,
+        source: FactoredModel,
     ) -> None:
         super().__init__(source)
         self.method, self._given, self._full = method, start, full
@@ -78,14 +83,14 @@ class GivenAnalysis(Analysis):
         return system.replace(**missing) if missing else system
 
 
-def with_weights(source: Source, weights: Weights, build: Builder) -> Analysis:
+def with_weights(source: FactoredModel, weights: Weights, build: Builder) -> Analysis:
     analysis = build(source)
     assert isinstance(analysis, GivenAnalysis)
     analysis._weights = weights
     return analysis
 
 
-def within_band(source: Source, band: Band, build: Builder) -> Analysis:
+def within_band(source: FactoredModel, band: Band, build: Builder) -> Analysis:
     analysis = build(source)
     assert isinstance(analysis, GivenAnalysis)
     analysis._band = band

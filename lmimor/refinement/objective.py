@@ -7,8 +7,8 @@ that of their peak as p grows. Penalties hold the poles within their limits, and
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.measures.peak import continuous_poles
-from lmimor.refinement.landscape import Landscape
+from lmimor.measures.peak.level_sets import continuous_poles
+from lmimor.refinement.loop_error import ErrorMap
 from lmimor.refinement.parameters import Parameters
 from lmimor.refinement.samples import Evaluation, Samples, adjoint, times
 
@@ -33,15 +33,15 @@ class Objective:
 
     def __init__(
         self,
-        landscape: Landscape,
+        loop_error: ErrorMap,
         samples: Samples,
         start: Parameters,
         power: float,
         dc: tuple[Samples, float] | None = None,
     ) -> None:
-        self._landscape, self._samples, self._power, self._dc = landscape, samples, power, dc
+        self._loop_error, self._samples, self._power, self._dc = loop_error, samples, power, dc
         self.start = start = in_balance(samples, start, modal=True)
-        self._watches_poles = landscape.fixed_order + start.order <= WATCHED_ORDER
+        self._watches_poles = loop_error.fixed_order + start.order <= WATCHED_ORDER
         self.basis = whitening(self._curvature())
 
     def matrix(self, step: Array) -> Array:
@@ -75,13 +75,13 @@ class Objective:
         return _DC_PENALTY * float(np.sum(gap**2)), slope
 
     def _pole_penalty(self, matrix: Array) -> tuple[float, Array | float]:
-        landscape, order = self._landscape, self.start.order
-        poles, limits = landscape.poles(matrix, order), landscape.limits
+        loop_error, order = self._loop_error, self.start.order
+        poles, limits = loop_error.poles(matrix, order), loop_error.limits
         if not np.all(poles.real < 0):
             return np.inf, 0.0
         if not any(excess.any() for excess in limits.excess(poles)):
             return 0.0, 0.0
-        motion = PoleMotion(landscape, matrix, order)
+        motion = PoleMotion(loop_error, matrix, order)
         poles = motion.poles
         slow, fast = limits.excess(poles)
         by_damping = limits.damping * np.abs(poles) > limits.decay
@@ -116,9 +116,9 @@ class Objective:
 
     def _pole_curvature(self) -> Array:
         """Poles that hardly show in the error must still not be thrown about."""
-        motion = PoleMotion(self._landscape, self.start.matrix, self.start.order)
+        motion = PoleMotion(self._loop_error, self.start.matrix, self.start.order)
         poles, J = motion.poles, motion.jacobian(self.start.entries)
-        slow, fast = self._landscape.limits.excess(poles)
+        slow, fast = self._loop_error.limits.excess(poles)
         rows = np.vstack([J.real / poles.real[:, None], (J / poles[:, None]).real])
         weights = np.where(np.append(slow, fast) > 0, 2 * _POLE_PENALTY, _POLE_INERTIA)
         return np.asarray(rows.T * weights @ rows)
@@ -127,11 +127,11 @@ class Objective:
 class PoleMotion:
     """The closed loop's `poles`, and the gradients of functions of them."""
 
-    def __init__(self, landscape: Landscape, matrix: Array, order: int) -> None:
-        closed, self._left, self._right = landscape.dynamics(matrix, order)
+    def __init__(self, loop_error: ErrorMap, matrix: Array, order: int) -> None:
+        closed, self._left, self._right = loop_error.dynamics(matrix, order)
         found, self._vectors = np.linalg.eig(closed)
-        self.poles = continuous_poles(found.astype(complex), landscape.discrete)
-        self._stretch = 2 / (found + 1) ** 2 if landscape.discrete else 1.0
+        self.poles = continuous_poles(found.astype(complex), loop_error.discrete)
+        self._stretch = 2 / (found + 1) ** 2 if loop_error.discrete else 1.0
 
     def jacobian(self, entries: tuple[Array, Array]) -> Array:
         """How each pole moves with each of these entries."""

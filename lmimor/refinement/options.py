@@ -6,7 +6,7 @@ from typing import Any
 
 from lmimor.errors import InputError
 from lmimor.reduction.analysis import Analysis
-from lmimor.refinement.analysis import Settings
+from lmimor.refinement.orders import Settings
 from lmimor.refinement.preserve import checked_properties
 from lmimor.validation import positive_number, truth_value, unless_none
 

@@ -8,7 +8,7 @@ import numpy as np
 from lmimor.arrays import EPS, Array, block_diagonal, largest_entry
 from lmimor.errors import InputError
 from lmimor.models.interconnection import Interconnection
-from lmimor.refinement.landscape import Landscape
+from lmimor.refinement.loop_error import ErrorMap
 from lmimor.refinement.objective import gram, whitening
 from lmimor.refinement.parameters import Parameters
 from lmimor.refinement.samples import Evaluation, Samples
@@ -60,10 +60,10 @@ def with_integrators(start: System, original: System) -> System | None:
 class DcGain:
     """The condition that `loop`, with other tuned subsystems, has the DC gain of `original`."""
 
-    def __init__(self, original: System, loop: Interconnection, landscape: Landscape) -> None:
-        self._loop, self._landscape = loop, landscape
+    def __init__(self, original: System, loop: Interconnection, loop_error: ErrorMap) -> None:
+        self._loop, self._loop_error = loop, loop_error
         self._wanted, self._size = _dc_gain(original)
-        self._samples = landscape.samples(landscape.zero, weighted=False)
+        self._samples = loop_error.samples(loop_error.zero, weighted=False)
 
     def penalized(self, point: Parameters) -> tuple[Samples, float]:
         """The samples at frequency 0, and the size of the error to compare theirs with."""
@@ -92,8 +92,8 @@ class DcGain:
         return None
 
     def _evaluation(self, point: Parameters) -> Evaluation:
-        grid = self._landscape.grid(self._landscape.poles(point.matrix, point.order))
-        return Evaluation(self._landscape.samples(grid, weighted=False), point.matrix, point.order)
+        grid = self._loop_error.grid(self._loop_error.poles(point.matrix, point.order))
+        return Evaluation(self._loop_error.samples(grid, weighted=False), point.matrix, point.order)
 
 
 def _dc_gain(system: System) -> tuple[Array, float]:

@@ -13,15 +13,15 @@ from lmimor.arrays import EPS
 from lmimor.errors import InputError, LmimorWarning, SolverError
 from lmimor.measures.band import Band
 from lmimor.measures.norms import difference, hinf_error
-from lmimor.measures.peak import EVERYWHERE, continuous_poles, local_peak
+from lmimor.measures.peak.level_sets import EVERYWHERE, continuous_poles, local_peak
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.models.partition import Partitioned
 from lmimor.progress import interruptible, stage
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
-from lmimor.refinement.landscape import Landscape, Limits
+from lmimor.refinement.loop_error import ErrorMap, Limits
 from lmimor.refinement.loops import as_loop, from_loop, with_untouched_blocks
 from lmimor.refinement.parameters import Freedom, Parameters
 from lmimor.refinement.preserve import DcGain, with_integrators
@@ -70,12 +70,12 @@ class Entrant:
 class Refiner:
     """Tunes reductions of one stable model."""
 
-    def __init__(self, source: Source, weights: Weights | None, band: Band | None) -> None:
+    def __init__(self, source: FactoredModel, weights: Weights | None, band: Band | None) -> None:
         self._source, self._weights, self._band = source, weights, band
         self._ends = EVERYWHERE if band is None else band.ends
         # Whether the error is that of the plain H∞ norm, which the Hankel singular values bound.
         self.is_plain = weights is None and band is None
-        self._landscapes: dict[tuple[tuple[int, ...], int], Landscape] = {}
+        self._loop_errors: dict[tuple[tuple[int, ...], int], ErrorMap] = {}
         self._targets: dict[int, Response] = {}
 
     @cached_property
@@ -188,9 +188,12 @@ class Refiner:
                 if found is None:
                     continue
                 point, is_own = found
-                landscape, dc = self._landscape(start, loop, tuple(point.parts), sum(orders)), None
+                loop_error, dc = (
+                    self._loop_error(start, loop, tuple(point.parts), sum(orders)),
+                    None,
+                )
                 if "dc" in preserve:
-                    dc = DcGain(original.standard().closed_loop(), loop, landscape)
+                    dc = DcGain(original.standard().closed_loop(), loop, loop_error)
                     if (matched := dc.matched(point)) is None:
                         continue
                     point, is_own = matched, is_own and matched is point
@@ -198,7 +201,7 @@ class Refiner:
                     origin,
                     start,
                     loop,
-                    Run(landscape, point, dc),
+                    Run(loop_error, point, dc),
                     is_own and start.model is origin.model,
                 )
 
@@ -225,9 +228,9 @@ class Refiner:
             freedoms[index] = Freedom(count, inner or "feedthrough" in preserve)
         return Parameters(parts, freedoms), is_own
 
-    def _landscape(
+    def _loop_error(
         self, start: Partitioned, loop: Interconnection, tuned: tuple[int, ...], order: int
-    ) -> Landscape:
+    ) -> ErrorMap:
         source, discrete = self._source, loop.is_discrete
         accuracy = 1e-5 * (source.lower_bound(order) or 0.0) / (source.known_gain or 1.0)
         accuracy = float(np.clip(accuracy * self.is_plain, 1e-13, 1e-8))
@@ -237,15 +240,15 @@ class Refiner:
         target = self._targets[order]
         # The wiring of a System with blocks is read from each start.
         shared = isinstance(start.model, Interconnection) or len(start.blocks) == 1
-        if not shared or (tuned, order) not in self._landscapes:
+        if not shared or (tuned, order) not in self._loop_errors:
             whole = source.iterated is None or not len(target.poles)
             limits = Limits.around(
                 continuous_poles(source.form.poles, discrete) if whole else target.poles
             )
-            self._landscapes[tuned, order] = Landscape(
+            self._loop_errors[tuned, order] = ErrorMap(
                 target, loop, tuned, limits, self._weights, accuracy, self._ends
             )
-        return self._landscapes[tuned, order]
+        return self._loop_errors[tuned, order]
 
     def _stabilized(self, entrants: Sequence[Entrant], budget: Budget) -> Iterator[Entrant]:
         for each in sorted(entrants, key=lambda each: each.run.abscissa)[:_STABILIZED_STARTS]:

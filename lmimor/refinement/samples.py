@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.measures.peak import boundary_points, continuous_poles
+from lmimor.measures.peak.level_sets import boundary_points, continuous_poles
 from lmimor.refinement.parameters import WORST_CONDITION
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel

@@ -10,7 +10,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.progress import Best, interrupted, report
 from lmimor.refinement.descent import descend
-from lmimor.refinement.landscape import Landscape
+from lmimor.refinement.loop_error import ErrorMap
 from lmimor.refinement.objective import (
     WATCHED_ORDER,
     Objective,
@@ -71,7 +71,7 @@ class Budget:
 class Run:
     """The descent from one start. `best` has the least peak `error` of the acceptable models."""
 
-    landscape: Landscape
+    loop_error: ErrorMap
     best: Parameters
     dc: DcGain | None
     error: float = np.inf
@@ -79,10 +79,10 @@ class Run:
 
     def __post_init__(self) -> None:
         self._point, self._tolerated = self.best, np.inf
-        self._poles = self.landscape.poles(self.best.matrix, self.best.order)
+        self._poles = self.loop_error.poles(self.best.matrix, self.best.order)
         if np.all(self._poles.real < 0):
             self._tolerated = max(_TOLERATED, self._violation(self._poles))
-            self.error, peaks = self.landscape.peaks(self.best, self._poles)
+            self.error, peaks = self.loop_error.peaks(self.best, self._poles)
             self._frequencies.append(peaks)
 
     @property
@@ -92,8 +92,8 @@ class Run:
     @property
     def step_work(self) -> float:
         sizes = [(part.order, *part.D.shape) for part in self.best.parts.values()]
-        closed = self.landscape.fixed_order + self.best.order
-        return step_work(sizes, closed, self.landscape.signals, len(self._grid()))
+        closed = self.loop_error.fixed_order + self.best.order
+        return step_work(sizes, closed, self.loop_error.signals, len(self._grid()))
 
     def stage(self, power: float, budget: Budget) -> None:
         """Descend at this power, and then look for the peaks that the grid has missed."""
@@ -108,7 +108,7 @@ class Run:
     def finished(self) -> Parameters:
         """The best model in well-scaled states."""
         with suppress(*_NUMERICAL):
-            samples = self.landscape.samples(self._grid(), weighted=False)
+            samples = self.loop_error.samples(self._grid(), weighted=False)
             return in_balance(samples, self.best, modal=False)
         return self.best
 
@@ -116,7 +116,7 @@ class Run:
         """A run from a nearby model whose poles lie further left, if possible far enough."""
         run = self
         for _ in range(4):
-            if budget.is_spent or run.abscissa < -self.landscape.limits.decay:
+            if budget.is_spent or run.abscissa < -self.loop_error.limits.decay:
                 break
             with suppress(*_NUMERICAL):
                 moved = run._pushed_left(budget)
@@ -128,18 +128,18 @@ class Run:
 
     def _grid(self) -> Array:
         return np.unique(
-            np.concatenate([self.landscape.grid(self._poles), *self._frequencies[-3:]])
+            np.concatenate([self.loop_error.grid(self._poles), *self._frequencies[-3:]])
         )
 
     def _violation(self, poles: Array) -> float:
         if not np.all(poles.real < 0):
             return np.inf
-        return max(float(part.max(initial=0.0)) for part in self.landscape.limits.excess(poles))
+        return max(float(part.max(initial=0.0)) for part in self.loop_error.limits.excess(poles))
 
     def _descend(self, power: float, steps: int, budget: Budget) -> None:
-        landscape, order = self.landscape, self._point.order
+        loop_error, order = self.loop_error, self._point.order
         dc = None if self.dc is None else self.dc.penalized(self._point)
-        objective = Objective(landscape, landscape.samples(self._grid()), self._point, power, dc)
+        objective = Objective(loop_error, loop_error.samples(self._grid()), self._point, power, dc)
         tolerance = max(0.008 / power, 5e-5)
         path = descend(
             objective, objective.basis.shape[1], steps, tolerance, lambda _: budget.is_cut_short
@@ -147,7 +147,7 @@ class Run:
         budget.work -= self.step_work * (len(path) + 5)
         # The poles of a large loop were not watched, so the path may have to be cut back.
         while len(path) > 1:
-            poles = landscape.poles(objective.matrix(path[-1]), order)
+            poles = loop_error.poles(objective.matrix(path[-1]), order)
             if self._violation(poles) <= self._tolerated + _TOLERATED:
                 break
             del path[len(path) * 2 // 3 :]
@@ -156,10 +156,10 @@ class Run:
             point = self.dc.matched(point)
         if point is None or len(path) == 1:
             return
-        poles = landscape.poles(point.matrix, order)
+        poles = loop_error.poles(point.matrix, order)
         if not np.all(poles.real < 0):
             return
-        error, peaks = landscape.peaks(point, poles)
+        error, peaks = loop_error.peaks(point, poles)
         self._frequencies.append(peaks)
         if error < self.error and self._violation(poles) <= self._tolerated:
             self.best, self.error = point, error
@@ -168,8 +168,8 @@ class Run:
 
     def _pushed_left(self, budget: Budget) -> "Run":
         """Minimize a soft maximum of the poles' real parts, each over the margin that it needs."""
-        landscape, limits = self.landscape, self.landscape.limits
-        samples = landscape.samples(landscape.grid(self._poles[:0]))
+        loop_error, limits = self.loop_error, self.loop_error.limits
+        samples = loop_error.samples(loop_error.grid(self._poles[:0]))
         start = in_balance(samples, self.best, modal=False)
         found = Evaluation(samples, start.matrix, start.order)
         left, right = found.sides(np.arange(len(samples.points)))
@@ -179,7 +179,7 @@ class Run:
 
         def soft_abscissa(step: Array) -> tuple[float, Array]:
             try:
-                motion = PoleMotion(landscape, start.moved(basis @ step), start.order)
+                motion = PoleMotion(loop_error, start.moved(basis @ step), start.order)
                 parts = motion.poles.real / unit
                 shares = np.exp(parts - parts.max())
                 gradient = motion.gradient(shares / shares.sum() / unit)[start.entries]
@@ -197,7 +197,7 @@ class Run:
         point = start.at(start.moved(basis @ path[-1]))
         if self.dc is not None:
             point = self.dc.matched(point) or self.best
-        return Run(landscape, point, self.dc)
+        return Run(loop_error, point, self.dc)
 
 
 def step_work(tuned: Sequence[tuple[int, ...]], order: int, signals: int, points: int) -> float:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lmimor.api import reduce
 from lmimor.errors import InfeasibleError, InputError, LmimorError, LmimorWarning
-from lmimor.methods.dispatch import reduce
 from lmimor.models.interconnection import Model, as_model
 from lmimor.reduction.orders import model_for
 from lmimor.reduction.result import Reduction

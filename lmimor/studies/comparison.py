@@ -10,24 +10,24 @@ from typing import Any
 
 import numpy as np
 
+from lmimor.api import METHODS
 from lmimor.certificates.claim import NORM_NAMES
 from lmimor.errors import InputError, LmimorError, ProblemTooLargeError
 from lmimor.formatting import aligned, html_table, plain_values, rounded_up, written_orders
 from lmimor.hints import meant
 from lmimor.measures.low_rank import suits_low_rank
 from lmimor.measures.norms import hinf_error, is_stable, linf_error
-from lmimor.measures.sampling import sampled_error
+from lmimor.measures.peak.sampling import sampled_error
 from lmimor.methods.auto import MOST_WORK
-from lmimor.methods.dispatch import METHODS
-from lmimor.methods.lmi.extended import EXTENDED, GENERALIZED, analyze_with_lmis
 from lmimor.methods.method import Method, StructureOptions
+from lmimor.methods.sandberg.extended import EXTENDED, GENERALIZED, analyze_with_lmis
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Request, Tolerance, model_for
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.spelling import printable
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary
@@ -170,7 +170,7 @@ def _limited(method: Method) -> Method:
     if not method.always_dense:
         return method
 
-    def build(source: Source, **options: Any) -> Analysis:
+    def build(source: FactoredModel, **options: Any) -> Analysis:
         if source.is_low_rank:
             raise ProblemTooLargeError(
                 f"The method needs dense matrices of {source.model.order:,} states. Name it in "

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from lmimor.api import METHODS
 from lmimor.errors import InputError
 from lmimor.hints import meant
-from lmimor.methods.dispatch import METHODS
 from lmimor.methods.method import StructureOptions
 from lmimor.models.control_loops import is_control_loop
 from lmimor.models.interconnection import as_model

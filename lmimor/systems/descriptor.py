@@ -5,7 +5,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from lmimor.arrays import EPS, Array, dense, scaled
-from lmimor.equations.doubled import (
+from lmimor.equations.precision.doubled import (
     Doubled,
     refined_solver,
     refined_sparse_solver,

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmimor.arrays import EPS, Array, Matrix, is_sparse, scaled
-from lmimor.equations.sparse.pencil import Pencil, SingularPencilError, Solve, SparsePencil
+from lmimor.equations.sparse.pencil import PencilOperators, SingularPencilError, Solve, SparsePencil
 from lmimor.errors import InputError
 from lmimor.systems.system import System
 
@@ -20,7 +20,7 @@ ANY_PENCIL = 'Use method="krylov" or "irka", which take any regular pencil.'
 class OperatorModel(NamedTuple):
     """E x' = A x + B u, y = C x + D u, where `pencil` is (A, E) and E is invertible."""
 
-    pencil: Pencil
+    pencil: PencilOperators
     B: Array
     C: Array
     D: Array
@@ -111,7 +111,7 @@ def is_invertible(matrix: Matrix) -> bool:
         return bool(np.linalg.norm(vector) * 64 * EPS < 1)
 
 
-class _IndexOnePencil(Pencil):
+class _IndexOnePencil(PencilOperators):
     """(A₁₁ - A₁₂ A₂₂⁻¹ A₂₁, E₁₁), whose first matrix would be dense and is never formed."""
 
     def __init__(self, A: Matrix, E: Matrix, order: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
-from lmimor.equations.doubled import Doubled
+from lmimor.equations.precision.doubled import Doubled
 from lmimor.equations.schur import SchurForm
 from lmimor.systems.realization import well_scaled
 from lmimor.systems.system import System

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, dense, largest_entry, scaled
-from lmimor.equations.doubled import Doubled, refined_solver, require_doubled_memory
+from lmimor.equations.precision.doubled import Doubled, refined_solver, require_doubled_memory
 from lmimor.equations.schur import balance_matrix, loops, require_dense_memory
 from lmimor.errors import InputError
 from lmimor.systems.system import System

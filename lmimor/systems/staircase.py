@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_entry, scaled
-from lmimor.equations.doubled import (
+from lmimor.equations.precision.doubled import (
     Doubled,
     refined_solver,
 )

@@ -13,7 +13,7 @@ import lmimor
 from lmimor.arrays import Array, Matrix, block_diagonal, dense, identity_like, is_sparse, read_only
 from lmimor.errors import InputError
 from lmimor.spelling import printable
-from lmimor.systems.behaviour import Behaviour, Labels
+from lmimor.systems.algebra import Behaviour, Labels
 from lmimor.validation import counted, real_matrix, sample_time, shaped, signal_names
 
 

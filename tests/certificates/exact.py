@@ -9,7 +9,7 @@ import scipy.linalg as la
 import lmimor
 from lmimor.arrays import dense
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.enclosure import error_enclosure
+from lmimor.certificates.error_system import error_enclosure
 from lmimor.models.partition import Partitioned
 
 

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg as la
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import signal
 
 import lmimor
 from lmimor.certificates.claim import Claim
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.certify import prove
+from lmimor.proving.certify import prove
 from tests.certificates.exact import error_at, ladder, static
 from tests.methods.riccati.test_lqg import coprime_error
 from tests.methods.riccati_cases import peak, response, shapes, times, unstable

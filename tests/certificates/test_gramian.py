@@ -5,7 +5,7 @@ import pytest
 
 import lmimor
 from lmimor.certificates.gramian import PARTS, GramianCertificate, in_states, truncation_rounding
-from lmimor.certificates.proof import Gramians, Proof, Statement
+from lmimor.certificates.gramian_check import CheckedGramians, Gramians, Statement
 from lmimor.models.partition import Partitioned
 from tests.io.certified import CASES, certified
 from tests.support import diagonal, slycot_error
@@ -83,7 +83,7 @@ def test_a_small_entry_beside_a_large_one_cannot_be_changed():
     units = np.array([1e7, 1e-7, 1.0])
     model = Partitioned.of(lmimor.System(np.diag([0.5, -0.5, 0]), units, 1 / units, dt=1))
     R, S = np.diag(5 * units**2), np.diag(5 / units**2)
-    proof = Proof(Statement(model, "generalized", None, False), Gramians(R, R, S, S))
+    proof = CheckedGramians(Statement(model, "generalized", None, False), Gramians(R, R, S, S))
     reduced = proof.truncated((2,))
     certificate = GramianCertificate(
         model, reduced, proof, (2,), None, 0, proof.bound((2,)), 0, 1e-10
@@ -136,6 +136,6 @@ def test_the_allowance_of_a_network_grows_with_its_sensitivity(damping):
     pole = 1 - damping
     model = Partitioned.of(lmimor.Interconnection([diagonal(pole, dt=1)] * 2))
     R = model.matrices(sparse=True)[0] / damping
-    proof = Proof(Statement(model, "generalized", None, True), Gramians(R, R, R, R))
+    proof = CheckedGramians(Statement(model, "generalized", None, True), Gramians(R, R, R, R))
     effect_of_one_ulp = np.spacing(pole) / damping**2
     assert effect_of_one_ulp < truncation_rounding(proof, model) < 0.1 / damping

@@ -5,14 +5,13 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import lmimor
 from lmimor.certificates.inequality import Storage, check_gain
-from lmimor.equations.balls import Ball
-from lmimor.models.enclosure import Enclosure
-from lmimor.reduction.storage import prove_gain
+from lmimor.equations.precision.balls import Ball
+from lmimor.models.ball_system import BallSystem
+from lmimor.proving.bounded_real import prove_gain
 from tests.certificates.exact import fractions, is_positive_definite, static
 from tests.support import diagonal, random_system, seeds
 
@@ -54,7 +53,7 @@ def holds_exactly(G, storage, bound):
     ],
 )
 def test_the_inequality_is_strict_and_sharp(model, sign, gain):
-    system, storage = Enclosure.of(model), ONE._replace(signs=np.array([sign], float))
+    system, storage = BallSystem.of(model), ONE._replace(signs=np.array([sign], float))
     assert accepts(system, storage, gain * (1 + 1e-12), stable=False)
     assert not accepts(system, storage, gain, stable=False)
     assert accepts(system, storage, 2 * gain, stable=True) == (sign > 0)
@@ -67,7 +66,7 @@ def test_the_verdict_is_that_of_exact_arithmetic(seed, discrete):
     G = random_system(seed, 3, 2, 2, int(discrete), feedthrough=True)
     E = np.random.default_rng(seed).standard_normal((3, 3))
     G = G.replace(A=E @ G.A, B=E @ G.B, E=E)
-    system = Enclosure.of(G)
+    system = BallSystem.of(G)
     high, storage, peak = prove_gain(system, stable=True)
     low = peak * (1 - 1e-9)
     assert not accepts(system, storage, low)
@@ -80,7 +79,7 @@ def test_the_verdict_is_that_of_exact_arithmetic(seed, discrete):
 
 @pytest.mark.parametrize("name", "EABCD")
 def test_every_member_must_satisfy_it(name):
-    system = Enclosure.of(diagonal(-1.0))
+    system = BallSystem.of(diagonal(-1.0))
     assert accepts(system, ONE, 1.0001)
     ball = getattr(system, name)
     wide = replace(system, **{name: Ball(ball.high, ball.low, np.full((1, 1), 0.1))})
@@ -89,28 +88,28 @@ def test_every_member_must_satisfy_it(name):
 
 def test_a_pole_one_rounding_error_inside_the_circle():
     h = 2.0**-52
-    system = Enclosure.of(lmimor.System(1 - h, np.sqrt(h), np.sqrt(h), dt=1))
+    system = BallSystem.of(lmimor.System(1 - h, np.sqrt(h), np.sqrt(h), dt=1))
     assert accepts(system, ONE, 1.000001)
     assert not accepts(system, ONE, 1.0)
 
 
 def test_a_stack_of_factors_stands_for_their_product():
     G = random_system(0, 2)
-    bound, (T, V, signs), _ = prove_gain(Enclosure.of(G), stable=True)
+    bound, (T, V, signs), _ = prove_gain(BallSystem.of(G), stable=True)
     shear, back = np.array([[1.0, 4], [0, 1]]), np.array([[1.0, -4], [0, 1]])
     stack = Storage(np.array([shear, T @ back]), np.array([shear, back @ V]), signs)
-    assert accepts(Enclosure.of(G), stack, bound)
-    assert not accepts(Enclosure.of(G), stack._replace(T=stack.T[::-1]), bound)
+    assert accepts(BallSystem.of(G), stack, bound)
+    assert not accepts(BallSystem.of(G), stack._replace(T=stack.T[::-1]), bound)
 
 
 def test_a_singular_transformation_cannot_hide_a_state():
-    system, hiding = Enclosure.of(diagonal(-1.0, 1.0)), np.diag([1.0, 0])
+    system, hiding = BallSystem.of(diagonal(-1.0, 1.0)), np.diag([1.0, 0])
     for T, V in ((hiding, hiding), (np.eye(2), hiding), (hiding, np.eye(2))):
         assert not accepts(system, Storage(T, V, np.ones(2)), 100.0)
 
 
 def test_a_static_gain():
-    system = Enclosure.of(static([[3.0, 4.0]]))
+    system = BallSystem.of(static([[3.0, 4.0]]))
     empty = Storage(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
     assert accepts(system, empty, 5 + 1e-12)
     assert not accepts(system, empty, 5.0)
@@ -134,10 +133,10 @@ def test_a_static_gain():
 )
 def test_a_malformed_storage_is_refused(change, message):
     with pytest.raises(lmimor.CertificateError, match=message):
-        check_gain(Enclosure.of(diagonal(-1.0)), ONE._replace(**change), 2.0, stable=True)
+        check_gain(BallSystem.of(diagonal(-1.0)), ONE._replace(**change), 2.0, stable=True)
 
 
 @pytest.mark.parametrize("bound", [0.0, -2.0, np.inf, np.nan, None, "2", 2j, 10**400, 2**60 + 1])
 def test_a_malformed_bound_is_refused(bound):
     with pytest.raises(lmimor.CertificateError, match="positive finite"):
-        check_gain(Enclosure.of(diagonal(-1.0)), ONE, bound, stable=True)
+        check_gain(BallSystem.of(diagonal(-1.0)), ONE, bound, stable=True)

@@ -6,8 +6,8 @@ import pytest
 import scipy.io
 
 import lmimor
+from lmimor.api import METHODS
 from lmimor.cli.flags import FLAGS, SWITCHES, as_flags
-from lmimor.methods.dispatch import METHODS
 from lmimor.methods.method import StructureOptions
 from tests.support import diagonal
 

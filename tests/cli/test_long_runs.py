@@ -99,7 +99,7 @@ def test_a_narrow_screen_keeps_the_innermost_stage_and_the_best_result():
 def test_long_work_is_announced_once_even_without_a_terminal(shell, monkeypatch, line, remedy):
     lmimor.save("m.npz", random_system(0, 6))
     assert "may take" not in shell(f"{line} m.npz")[2]
-    for module in ("cli.facts", "reduction.source"):
+    for module in ("cli.facts", "reduction.factorizations"):
         monkeypatch.setattr(f"lmimor.{module}.DENSE_SECONDS", 1.0)
     code, _, err = shell(f"{line} m.npz")
     assert (code, err.count("6 states may take about 4 minutes")) == (0, 1)

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
-from lmimor.equations.balls import Ball
+from lmimor.equations.precision.balls import Ball
 from tests.certificates.exact import contains, fractions, is_positive_definite, middle, solved
 from tests.support import seeds
 

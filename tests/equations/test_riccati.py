@@ -1,8 +1,7 @@
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import lmimor
 from lmimor.equations.riccati import NoStabilizingSolutionError, newton_riccati, solve_riccati

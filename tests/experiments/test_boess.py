@@ -4,8 +4,13 @@ import numpy as np
 import pytest
 
 import lmimor
-from experiments import boess_models as models
-from experiments import boess_shallow_water, boess_sweeps, boess_tables, boess_window
+from experiments import (
+    boess_models as models,
+    boess_shallow_water,
+    boess_sweeps,
+    boess_tables,
+    boess_window,
+)
 
 
 def quick_run(experiment, name, folder):

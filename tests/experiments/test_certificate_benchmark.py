@@ -1,7 +1,7 @@
 import json
 
 from experiments import certificate_benchmark
-from lmimor.certificates import enclosure
+from lmimor.certificates import error_system as enclosure
 
 
 def test_the_bound_is_tight_and_the_memory_within_its_estimate(tmp_path):

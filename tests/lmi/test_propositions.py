@@ -6,11 +6,10 @@ The Gramians are drawn first and a model is built to fit them, so no solver take
 import numpy as np
 import pytest
 import scipy.linalg as la
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import lmimor
-from lmimor.certificates.proof import Gramians, Proof, Statement
+from lmimor.certificates.gramian_check import CheckedGramians, Gramians, Statement
 from lmimor.models.partition import Partitioned
 from lmimor.systems.realization import Basis
 from tests.support import random_system, seeds, slycot_error, stable, transfer, transformed
@@ -56,7 +55,9 @@ def draw(rng, kept=(1, 1, 0, 1, 0, 0), tied=True):
 
 
 def prove(model, gramians, blocks=None, frequency=None):
-    return Proof(Statement(Partitioned.of(model, blocks), "extended", frequency, False), gramians)
+    return CheckedGramians(
+        Statement(Partitioned.of(model, blocks), "extended", frequency, False), gramians
+    )
 
 
 def simulate(model, u, start=None, v=None):

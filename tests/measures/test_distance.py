@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import lmimor
-from lmimor.measures import distance
-from lmimor.measures.distance import distance_bound, rounding_allowance
+from lmimor.measures.peak import distance
+from lmimor.measures.peak.distance import distance_bound, rounding_allowance
 from tests.support import diagonal, random_system, seeds, slycot_error
 
 # A sum of positive lags peaks at frequency 0, where a truncation loses its whole bound.

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 import lmimor
 from lmimor.equations import gramians
 from lmimor.equations.symmetric import symmetric_factors
-from lmimor.measures import numerical_order
-from lmimor.measures.numerical_order import peak_at_numerical_order
-from lmimor.measures.peak import EVERYWHERE
-from lmimor.reduction import source
+from lmimor.measures.peak import numerical_order
+from lmimor.measures.peak.level_sets import EVERYWHERE
+from lmimor.measures.peak.numerical_order import peak_at_numerical_order
+from lmimor.reduction import factorizations as source
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.realization import standard_form
 from tests.support import slycot_error

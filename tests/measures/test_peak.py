@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import lmimor
-from lmimor.measures import peak
-from lmimor.measures.peak import PEAK_TOLERANCE, peak_gain
+from lmimor.measures.peak import level_sets as peak
+from lmimor.measures.peak.level_sets import PEAK_TOLERANCE, peak_gain
 from lmimor.systems.triangular import TriangularModel
 from tests.support import diagonal
 from tests.systems import hard_models

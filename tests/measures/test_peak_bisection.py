@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.linalg import block_diag, expm
 
 import lmimor
-from lmimor.measures import peak
-from lmimor.measures.peak import EVERYWHERE, PEAK_TOLERANCE, peak_gain
+from lmimor.measures.peak import level_sets as peak
+from lmimor.measures.peak.level_sets import EVERYWHERE, PEAK_TOLERANCE, peak_gain
 from lmimor.systems.triangular import TriangularModel
 from tests.measures.test_peak import assert_peak_is_found
 from tests.support import independent_peak, seeds, skewed
@@ -55,7 +54,7 @@ def test_it_needs_no_good_start(monkeypatch):
 @pytest.mark.parametrize("count", [2, pytest.param(40, marks=pytest.mark.slow)])
 def test_hard_peaks_are_found_or_left_to_level_sets(family, count, monkeypatch):
     monkeypatch.setattr(peak, "_BISECTED_ORDER", 0)
-    monkeypatch.setattr("lmimor.measures.peak_bisection._POINTS_PER_STATE", 1000)
+    monkeypatch.setattr("lmimor.measures.peak.bisection._POINTS_PER_STATE", 1000)
     for seed in range(count):
         assert_peak_is_found(family, seed)
 

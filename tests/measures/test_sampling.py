@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import lmimor
-from lmimor.measures.sampling import sampled_error, sampled_peak
+from lmimor.measures.peak.sampling import sampled_error, sampled_peak
 from tests.support import diagonal, random_system, seeds, slycot_error
 
 

@@ -36,9 +36,9 @@ def attempt(model, order=4, **options):
 
 
 def operations(comm):
-    from lmimor.equations.scalapack.grid import open_grid
-    from lmimor.equations.scalapack.matrix import BlockCyclic
-    from lmimor.equations.scalapack.operand import lead
+    from lmimor.engines.scalapack.grid import open_grid
+    from lmimor.engines.scalapack.matrix import BlockCyclic
+    from lmimor.engines.scalapack.operand import lead
 
     matrix, identity = plant(23, mass=True).A, np.eye(23)
 

@@ -3,8 +3,7 @@
 import control
 import numpy as np
 import pytest
-from hypothesis import settings
-from hypothesis import strategies as st
+from hypothesis import settings, strategies as st
 
 import lmimor
 from tests.support import (

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg as la
 
 import lmimor
-from lmimor.equations.doubled import Doubled
+from lmimor.equations.precision.doubled import Doubled
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.realization import standard_form
 

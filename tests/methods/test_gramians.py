@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 
 import lmimor
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.source import Source
+from lmimor.reduction.factorizations import FactoredModel
 from tests.support import assert_certified, diagonal, random_system, seeds, transformed
 
 
@@ -37,7 +36,7 @@ def test_a_bound_that_is_attained(decades, order):
 
 
 def test_thin_factors_and_no_schur_form():
-    source = Source(Partitioned.of(diagonal(*-np.linspace(1, 2, 60)), None), "sign")
+    source = FactoredModel(Partitioned.of(diagonal(*-np.linspace(1, 2, 60)), None), "sign")
     assert source.factors.Lp.shape[1] < 25
     assert source.factors.error > 0
     assert source.hankel.noise > source.factors.error

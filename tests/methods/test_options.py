@@ -12,9 +12,9 @@ import scipy.sparse as sp
 
 import lmimor
 from lmimor import analyze, reduce
+from lmimor.api import METHODS
 from lmimor.methods import auto
-from lmimor.methods.dispatch import METHODS
-from lmimor.reduction.source import Source
+from lmimor.reduction.factorizations import FactoredModel
 from tests.methods.cases import ALL, LMI, chain, check, each, weak_loop
 from tests.support import diagonal, random_system, transfer, transformed
 
@@ -153,7 +153,7 @@ def test_time_limit_without_any_bound_is_an_error():
     ],
 )
 def test_too_large_is_refused_before_any_factorization(method, blocks, options, monkeypatch):
-    monkeypatch.setattr(Source, "scaled", property(lambda _: pytest.fail("factorized")))
+    monkeypatch.setattr(FactoredModel, "scaled", property(lambda _: pytest.fail("factorized")))
     model = lmimor.System(-sp.diags_array(np.arange(1.0, 4001)), np.ones(4000), np.ones(4000))
     with pytest.raises(lmimor.ProblemTooLargeError, match=r"GB.*balanced"):
         reduce(model, method=method, blocks=blocks, gramians="dense", **options)

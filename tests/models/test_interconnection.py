@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
 from lmimor import InputError, Interconnection, System, feedback, hinf_norm, parallel, series

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg as la
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import lmimor
 from lmimor import System

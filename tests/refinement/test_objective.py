@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import lmimor
-from lmimor.measures.peak import boundary_points, continuous_poles
+from lmimor.measures.peak.level_sets import boundary_points, continuous_poles
 from lmimor.measures.weights import Weights
 from lmimor.refinement.descent import descend
-from lmimor.refinement.landscape import Landscape, Limits
+from lmimor.refinement.loop_error import ErrorMap, Limits
 from lmimor.refinement.objective import Objective, gram
 from lmimor.refinement.parameters import Freedom, Parameters
 from lmimor.refinement.samples import Evaluation, Response
@@ -33,33 +32,33 @@ def problem(seed, dt, defective=False):
     poles = continuous_poles(lmimor.poles(loop), bool(dt))
     # Limits that the loop violates, so that the penalties count.
     limits = Limits(2 * -poles.real.max(), 0.9, np.abs(poles).max() / 2)
-    landscape = Landscape(Response(target, bool(dt), 1e-10), loop, (1, 2), limits, weights, 1e-10)
+    loop_error = ErrorMap(Response(target, bool(dt), 1e-10), loop, (1, 2), limits, weights, 1e-10)
     point = Parameters({1: parts[1], 2: parts[2]}, {1: Freedom(), 2: Freedom()})
-    return loop, target, weights, landscape, point
+    return loop, target, weights, loop_error, point
 
 
 @settings(max_examples=8)
 @given(seeds, st.sampled_from([0, 1]), st.booleans())
 def test_errors_and_poles_are_those_of_the_closed_loop(seed, dt, defective):
-    loop, target, weights, landscape, point = problem(seed, dt, defective)
+    loop, target, weights, loop_error, point = problem(seed, dt, defective)
     frequencies = np.array([0.1, 1.0, 7.0])
-    found = Evaluation(landscape.samples(frequencies), point.matrix, point.order).errors
+    found = Evaluation(loop_error.samples(frequencies), point.matrix, point.order).errors
     for error, s in zip(found, boundary_points(frequencies, bool(dt)), strict=True):
         gap = transfer(loop, s) - transfer(target, s)
         assert error == pytest.approx(
             transfer(weights.output, s) @ gap @ transfer(weights.input, s)
         )
-    closed = landscape.dynamics(point.matrix, point.order)[0]
+    closed = loop_error.dynamics(point.matrix, point.order)[0]
     assert closed == pytest.approx(matrices(loop)[0])
 
 
 @settings(max_examples=8)
 @given(seeds, st.sampled_from([0, 1]), st.sampled_from([8, 128]), st.booleans())
 def test_the_gradient_is_the_difference_quotient(seed, dt, power, with_dc):
-    *_, landscape, point = problem(seed, dt)
-    dc = (landscape.samples(landscape.zero, weighted=False), 10.0) if with_dc else None
+    *_, loop_error, point = problem(seed, dt)
+    dc = (loop_error.samples(loop_error.zero, weighted=False), 10.0) if with_dc else None
     objective = Objective(
-        landscape, landscape.samples(np.geomspace(0.01, 100, 30)), point, power, dc
+        loop_error, loop_error.samples(np.geomspace(0.01, 100, 30)), point, power, dc
     )
     step = 1e-6 * np.random.default_rng(seed).standard_normal(objective.basis.shape[1])
     step[: len(step) // 2] = 0  # the flattest directions are far from linear
@@ -70,8 +69,8 @@ def test_the_gradient_is_the_difference_quotient(seed, dt, power, with_dc):
 
 
 def test_whitening_leaves_out_the_changes_of_state():
-    *_, landscape, point = problem(1, 0)
-    objective = Objective(landscape, landscape.samples(np.geomspace(0.01, 100, 30)), point, 8)
+    *_, loop_error, point = problem(1, 0)
+    objective = Objective(loop_error, loop_error.samples(np.geomspace(0.01, 100, 30)), point, 8)
     # A model has n (m + p) + m p invariants.
     assert objective.basis.shape[1] <= (2 * 3 + 2) + (4 * 4 + 4) < objective.basis.shape[0]
 

@@ -14,8 +14,8 @@ from importlib import import_module
 import typer
 
 import lmimor
+from lmimor.api import METHODS
 from lmimor.cli.app import app, run
-from lmimor.methods.dispatch import METHODS
 
 MODULES = ["lmimor", "lmimor.equations", "lmimor.examples", "lmimor.methods", "lmimor.plotting"]
 DOCUMENTED_PATHS = [

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lmimor
+from lmimor.api import METHODS
 from lmimor.examples import feedback_loop, heat_2d, sandberg_system
-from lmimor.methods.dispatch import METHODS
 from tests.support import diagonal, slycot_error
 
 

@@ -4,8 +4,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import lmimor
 from lmimor.systems.operators import is_invertible, is_large, operator_model

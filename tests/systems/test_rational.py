@@ -4,8 +4,7 @@ import control
 import numpy as np
 import pytest
 from flint import acb, acb_mat, acb_poly, ctx
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import signal
 
 import lmimor

@@ -74,7 +74,7 @@ def reduce_command(
         options.setdefault("certify", True)
     from lmimor.cli.inputs import read_inputs
     from lmimor.cli.outputs import destinations
-    from lmimor.methods.engines.choice import ENGINES, on_all_ranks
+    from lmimor.engines.choice import ENGINES, on_all_ranks
     from lmimor.validation import choice
 
     engine = None if engine is None else choice("--engine", engine, ENGINES)

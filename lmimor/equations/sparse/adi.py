@@ -8,7 +8,7 @@ import scipy.linalg as la
 
 from lmimor.arrays import Array, dense, largest_entry
 from lmimor.equations.sparse.factors import LowRankFactors, StalledError
-from lmimor.equations.sparse.pencil import Pencil, SingularPencilError, Solve
+from lmimor.equations.sparse.pencil import PencilOperators, SingularPencilError, Solve
 from lmimor.equations.sparse.shifts import ProjectedResidual, best_shift, interval_plan
 from lmimor.equations.sparse.spectrum import Spectrum
 from lmimor.errors import InputError
@@ -29,7 +29,7 @@ _LEAST_TOLERANCE = 1e-60
 
 
 def adi_factors(
-    pencil: Pencil,
+    pencil: PencilOperators,
     B: Array,
     C: Array,
     *,
@@ -72,7 +72,7 @@ def adi_factors(
 
 
 def adi_factor(
-    pencil: Pencil,
+    pencil: PencilOperators,
     B: Array,
     *,
     transpose: bool = False,
@@ -88,7 +88,7 @@ def adi_factor(
 
 
 def _solve(
-    pencil: Pencil,
+    pencil: PencilOperators,
     sides: list[tuple[Array, bool]],
     discrete: bool,
     tolerance: float,
@@ -115,7 +115,9 @@ def _solve(
 class _Equation:
     """One Lyapunov equation, scaled to ‖B‖ = 1, with its residual W W' and its columns so far."""
 
-    def __init__(self, pencil: Pencil, B: Array, transpose: bool, tolerance: float) -> None:
+    def __init__(
+        self, pencil: PencilOperators, B: Array, transpose: bool, tolerance: float
+    ) -> None:
         self._pencil, self.transpose, self.tolerance = pencil, transpose, tolerance
         self._goal = _WEIGHTED_SLACK * tolerance
         self._gain = largest_entry(B) or 1.0
@@ -233,7 +235,11 @@ class _Iteration:
     """The choice of shifts for equations that share a pencil, and the watch on their progress."""
 
     def __init__(
-        self, pencil: Pencil, equations: list[_Equation], spectrum: Spectrum, tolerance: float
+        self,
+        pencil: PencilOperators,
+        equations: list[_Equation],
+        spectrum: Spectrum,
+        tolerance: float,
     ) -> None:
         self._pencil, self._equations = pencil, equations
         self._spectrum, self._tolerance = spectrum, tolerance

@@ -8,7 +8,7 @@ import scipy.linalg as la
 from lmimor.arrays import EPS, Array, largest_entry
 from lmimor.equations.schur import boundary_distance
 from lmimor.equations.sparse.eigenspaces import factor_near, pole_range
-from lmimor.equations.sparse.pencil import Pencil
+from lmimor.equations.sparse.pencil import PencilOperators
 from lmimor.resources import require_memory
 
 # A search space of more columns restarts from its most dominant Ritz vectors.
@@ -50,7 +50,9 @@ class DominantPoleSearch:
         stalled: Whether the search ended with poles left that it could not resolve.
     """
 
-    def __init__(self, pencil: Pencil, B: Array, C: Array, discrete: bool, singular: bool) -> None:
+    def __init__(
+        self, pencil: PencilOperators, B: Array, C: Array, discrete: bool, singular: bool
+    ) -> None:
         self._pencil, self._discrete, self._singular = pencil, discrete, singular
         self._B, self._C = B, C
         self._sizes = largest_entry(B), largest_entry(C)

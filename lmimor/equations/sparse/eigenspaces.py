@@ -9,7 +9,7 @@ import scipy.linalg as la
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from lmimor.arrays import Array, largest_entry
-from lmimor.equations.sparse.pencil import Pencil, SingularPencilError, Solve
+from lmimor.equations.sparse.pencil import PencilOperators, SingularPencilError, Solve
 from lmimor.errors import InputError, SolverError
 from lmimor.resources import require_memory
 
@@ -18,7 +18,7 @@ _GAP = 1e-5
 _RESTARTS = 300
 
 
-def pole_range(pencil: Pencil, discrete: bool) -> tuple[float, float]:
+def pole_range(pencil: PencilOperators, discrete: bool) -> tuple[float, float]:
     """Rough sizes of the slowest and the fastest pole, as distances from 0, or 1 if `discrete`."""
     x = np.random.default_rng(0).standard_normal((pencil.order, 1))
     sizes = largest_entry(pencil.apply(1, -discrete, x)), largest_entry(pencil.apply(0, 1, x))
@@ -32,7 +32,7 @@ def pole_range(pencil: Pencil, discrete: bool) -> tuple[float, float]:
     return float(np.clip(slow, floor, fast)), fast
 
 
-def factor_near(pencil: Pencil, point: complex, offset: float) -> tuple[Solve, complex]:
+def factor_near(pencil: PencilOperators, point: complex, offset: float) -> tuple[Solve, complex]:
     """Solves with sE - A, and s: `point + offset`, or a little farther if that is a pole."""
     for shift in _shifts(point, offset):
         try:
@@ -50,7 +50,7 @@ def _shifts(point: complex, offset: float) -> Iterator[complex]:
     return (point + offset * 37.3**step for step in range(6))
 
 
-def nearest_eigenspaces(pencil: Pencil, count: int, discrete: bool) -> tuple[Array, Array]:
+def nearest_eigenspaces(pencil: PencilOperators, count: int, discrete: bool) -> tuple[Array, Array]:
     """Real bases of the left and right eigenspaces of about `count` eigenvalues."""
     require_memory(
         80.0 * pencil.order * count, f"A search for {count} poles", "Ask for a lower order."
@@ -72,7 +72,9 @@ def nearest_eigenspaces(pencil: Pencil, count: int, discrete: bool) -> tuple[Arr
     return _real_span(left[:, :kept]), _real_span(right[:, :kept])
 
 
-def _largest(pencil: Pencil, solve: Solve, count: int, transpose: bool) -> tuple[Array, Array]:
+def _largest(
+    pencil: PencilOperators, solve: Solve, count: int, transpose: bool
+) -> tuple[Array, Array]:
     n = pencil.order
     product: Any = partial(_shift_invert, pencil, solve, transpose)
     start = product(product(np.random.default_rng(0).standard_normal(n)))
@@ -92,7 +94,7 @@ def _largest(pencil: Pencil, solve: Solve, count: int, transpose: bool) -> tuple
     return gain * values[order], vectors[:, order]
 
 
-def _shift_invert(pencil: Pencil, solve: Solve, transpose: bool, x: Array) -> Array:
+def _shift_invert(pencil: PencilOperators, solve: Solve, transpose: bool, x: Array) -> Array:
     return solve(pencil.apply(0, 1, x.reshape(-1, 1), transpose), transpose).ravel()
 
 

@@ -4,19 +4,19 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
-from lmimor.equations.sparse.pencil import Pencil, SingularPencilError, Solve
+from lmimor.equations.sparse.pencil import PencilOperators, SingularPencilError, Solve
 
 # A solve is refined if the correction cancels all but this part of the open loop's solution.
 _CANCELLED = 1e-2
 _REFINEMENTS = 3
 
 
-class FeedbackPencil(Pencil):
+class FeedbackPencil(PencilOperators):
     """(A - B K, E), solved with factorizations of the open loop by Sherman-Morrison-Woodbury."""
 
     is_symmetric = False
 
-    def __init__(self, open_loop: Pencil, B: Array, K: Array) -> None:
+    def __init__(self, open_loop: PencilOperators, B: Array, K: Array) -> None:
         self._open_loop, self._B, self._K = open_loop, B, K
         self.order = open_loop.order
 
@@ -71,10 +71,10 @@ class FeedbackPencil(Pencil):
         return (self._K.T, self._B.T) if transpose else (self._B, self._K)
 
 
-class TransposedPencil(Pencil):
+class TransposedPencil(PencilOperators):
     """(A', E'), on which a regulator's equation is the filter's."""
 
-    def __init__(self, pencil: Pencil) -> None:
+    def __init__(self, pencil: PencilOperators) -> None:
         self._pencil = pencil
         self.order, self.is_symmetric = pencil.order, pencil.is_symmetric
 

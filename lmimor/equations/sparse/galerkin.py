@@ -17,8 +17,8 @@ import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
 from lmimor.equations.sparse.factors import LowRankFactors, StalledError
-from lmimor.equations.sparse.pencil import Pencil, SingularPencilError, Solve
-from lmimor.equations.sparse.projection import ProjectedSolution, Projection
+from lmimor.equations.sparse.pencil import PencilOperators, SingularPencilError, Solve
+from lmimor.equations.sparse.projection import ProjectedEquation, ProjectedSolution
 from lmimor.errors import InputError, UnstableError
 from lmimor.progress import report
 from lmimor.resources import blas_threads
@@ -38,7 +38,7 @@ _PLATEAU = 1000
 
 
 def galerkin_factors(
-    pencil: Pencil,
+    pencil: PencilOperators,
     B: Array,
     C: Array,
     *,
@@ -102,9 +102,11 @@ def galerkin_factors(
 class _Side:
     """The rational Arnoldi process for one Gramian."""
 
-    def __init__(self, pencil: Pencil, B: Array, transpose: bool, tolerance: float) -> None:
+    def __init__(
+        self, pencil: PencilOperators, B: Array, transpose: bool, tolerance: float
+    ) -> None:
         self._scale = float(np.abs(B).max(initial=0.0))
-        self._projection = Projection(pencil, B / (self._scale or 1.0), transpose)
+        self._projection = ProjectedEquation(pencil, B / (self._scale or 1.0), transpose)
         self._tolerance = tolerance
         self._latest: Array | None = None
         self._latest_of: dict[complex, Array] = {}

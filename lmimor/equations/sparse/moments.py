@@ -7,14 +7,14 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import Array
-from lmimor.equations.sparse.pencil import Pencil, SingularPencilError, Solve
+from lmimor.equations.sparse.pencil import PencilOperators, SingularPencilError, Solve
 from lmimor.resources import require_memory
 
 # A vector is dependent if orthogonalization leaves less than this share of it.
 _DEFLATION = 1e-13
 
 
-class DensePencil(Pencil):
+class DensePencil(PencilOperators):
     """Two dense matrices. E is the identity if None, and may be singular."""
 
     def __init__(self, A: Array, E: Array | None = None) -> None:
@@ -43,7 +43,7 @@ class Expansion:
         SingularPencilError: if K is singular to rounding.
     """
 
-    def __init__(self, pencil: Pencil, point: complex) -> None:
+    def __init__(self, pencil: PencilOperators, point: complex) -> None:
         self.point, self._pencil = point if point.imag else point.real, pencil
         self._K: tuple[complex, complex] = (0, 1) if np.isinf(point) else (-1, self.point)
         self._other = (1, 0) if np.isinf(point) else (0, 1)

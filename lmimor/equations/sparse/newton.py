@@ -9,7 +9,7 @@ from lmimor.arrays import Array
 from lmimor.equations.sparse.adi import TOLERANCE, adi_factor
 from lmimor.equations.sparse.factors import StalledError
 from lmimor.equations.sparse.feedback import FeedbackPencil
-from lmimor.equations.sparse.pencil import Pencil
+from lmimor.equations.sparse.pencil import PencilOperators
 from lmimor.errors import UnstableError
 from lmimor.progress import stage
 from lmimor.resources import blas_threads
@@ -43,7 +43,7 @@ class LowRankRiccati(NamedTuple):
 
 
 def newton_adi(
-    pencil: Pencil,
+    pencil: PencilOperators,
     B: Array,
     C: Array,
     D: Array,
@@ -76,7 +76,7 @@ def newton_adi(
 
 
 def _iterate(
-    pencil: Pencil,
+    pencil: PencilOperators,
     B: Array,
     C: Array,
     D: Array,

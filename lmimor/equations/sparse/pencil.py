@@ -23,7 +23,7 @@ class SingularPencilError(SolverError):
     """A combination of A and E is singular: the shift is a pole, or the pencil is not regular."""
 
 
-class Pencil(ABC):
+class PencilOperators(ABC):
     """The operators of E x' = A x + B u. Each method takes and returns blocks of columns."""
 
     order: int
@@ -37,16 +37,16 @@ class Pencil(ABC):
     def factor(self, a: complex, e: complex) -> Solve:
         """One factorization of a A + e E, for any number of solves with it or its transpose."""
 
-    def equilibrated(self) -> tuple["Pencil", Array, Array]:
+    def equilibrated(self) -> tuple["PencilOperators", Array, Array]:
         """(L A R, L E R) in units that suit norms, and the diagonals of L and R."""
         return self, np.ones(self.order), np.ones(self.order)
 
-    def cayley(self) -> "Pencil":
+    def cayley(self) -> "PencilOperators":
         """(A - E, A + E): with √2 B, its continuous Gramians are this pencil's discrete ones."""
         return _CayleyPencil(self)
 
 
-class SparsePencil(Pencil):
+class SparsePencil(PencilOperators):
     """Two sparse matrices. E is the identity if None, and may be singular."""
 
     def __init__(self, A: Matrix, E: Matrix | None = None) -> None:
@@ -92,7 +92,7 @@ class SparsePencil(Pencil):
 
         return solve
 
-    def equilibrated(self) -> tuple[Pencil, Array, Array]:
+    def equilibrated(self) -> tuple[PencilOperators, Array, Array]:
         sides = structure.equilibration(self.A, self.E, self.is_symmetric)
         if sides is None:
             return super().equilibrated()
@@ -132,8 +132,8 @@ def _is_structurally_singular(matrix: Matrix) -> bool:
     return bool(structural_rank(pattern) < matrix.shape[0])
 
 
-class _CayleyPencil(Pencil):
-    def __init__(self, discrete: Pencil) -> None:
+class _CayleyPencil(PencilOperators):
+    def __init__(self, discrete: PencilOperators) -> None:
         self._discrete = discrete
         self.order, self.is_symmetric = discrete.order, discrete.is_symmetric
 

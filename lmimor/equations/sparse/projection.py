@@ -9,7 +9,7 @@ from lmimor.arrays import EPS, Array
 from lmimor.equations.hammarling import hammarling_factor
 from lmimor.equations.linear import solve_lyapunov
 from lmimor.equations.schur import SchurForm
-from lmimor.equations.sparse.pencil import Pencil
+from lmimor.equations.sparse.pencil import PencilOperators
 from lmimor.errors import InputError
 from lmimor.resources import require_memory
 
@@ -72,14 +72,14 @@ class ProjectedSolution:
     unstable_pole: complex | None = None
 
 
-class Projection:
+class ProjectedEquation:
     """A P E' + E P A' + BB' = 0, or with `transpose` its dual, tested against a basis V.
 
     B, AV and EV are kept as coordinates in a second orthonormal basis. The residual is then a
     small matrix, and its norm is true whatever rounding did to the Krylov recurrence.
     """
 
-    def __init__(self, pencil: Pencil, B: Array, transpose: bool) -> None:
+    def __init__(self, pencil: PencilOperators, B: Array, transpose: bool) -> None:
         self.pencil, self.B, self.transpose = pencil, B, transpose
         self.basis, self._images = GrowingBasis(len(B)), GrowingBasis(len(B))
         self._images.extend(B)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
-from lmimor.equations.sparse.pencil import Pencil, SingularPencilError
+from lmimor.equations.sparse.pencil import PencilOperators, SingularPencilError
 from lmimor.errors import InputError, UnstableError
 
 _ARNOLDI_STEPS = 12
@@ -21,7 +21,7 @@ class Spectrum:
     With `discrete`, the pencil is a Cayley transform, and messages name the original poles.
     """
 
-    def __init__(self, pencil: Pencil, discrete: bool) -> None:
+    def __init__(self, pencil: PencilOperators, discrete: bool) -> None:
         self._pencil, self._discrete = pencil, discrete
         try:
             fast = self._ritz_values((1, 0), (0, 1))

@@ -11,7 +11,7 @@ from lmimor.io.matlab import v4, v5, v73
 from lmimor.io.matlab.lti import READERS
 from lmimor.io.matlab.objects import OTHER_MODELS, Objects, refuse_object
 from lmimor.io.matlab.tags import text_variable
-from lmimor.io.matlab.workspace import Workspace, scipy_matlab, undamaged
+from lmimor.io.matlab.workspace import MatlabVariables, scipy_matlab, undamaged
 from lmimor.io.selection import candidates, checked_names, listing
 from lmimor.io.variables import Reading, model_from_variables
 from lmimor.models.interconnection import Model, as_system
@@ -33,7 +33,9 @@ def read(stream: BinaryIO, names: Mapping[str, str] | None = None) -> Reading:
     return replace(reading, notes=(*reading.notes, *notes))
 
 
-def _offer_objects(workspace: Workspace, file: str, names: Mapping[str, str]) -> tuple[str, ...]:
+def _offer_objects(
+    workspace: MatlabVariables, file: str, names: Mapping[str, str]
+) -> tuple[str, ...]:
     """Add the objects to the variables, and return a note on those that are passed over.
 
     Beside a state-space model, a tf or a pid is mostly its controller, and is read only by name.
@@ -61,7 +63,7 @@ def _offer_objects(workspace: Workspace, file: str, names: Mapping[str, str]) ->
 
 
 @contextmanager
-def open_workspace(stream: BinaryIO) -> Iterator[Workspace]:
+def open_workspace(stream: BinaryIO) -> Iterator[MatlabVariables]:
     """The variables of an open file, which can be loaded until the block ends."""
     start = stream.read(16)
     for mark, description in _OCTAVE_FORMATS.items():

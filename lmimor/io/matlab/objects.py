@@ -9,7 +9,7 @@ import numpy as np
 
 from lmimor.errors import InputError
 from lmimor.io.matlab.lti import READERS, Saved, UnknownLayoutError, properties
-from lmimor.io.matlab.workspace import Workspace, mat_io, require_room
+from lmimor.io.matlab.workspace import MatlabVariables, mat_io, require_room
 from lmimor.io.selection import FIRST_ORDER, NOTES
 
 _LABELS = {"input_names": "inputname", "output_names": "outputname", "name": "name"}
@@ -20,7 +20,7 @@ OTHER_MODELS = ("frd", "sparss", "mechss", "genss", "uss", "idpoly", "idproc", "
 class Objects:
     """The objects of one file. Each is decoded when one of its fields is first asked for."""
 
-    def __init__(self, workspace: Workspace, file: str) -> None:
+    def __init__(self, workspace: MatlabVariables, file: str) -> None:
         self._workspace, self._file = workspace, file
         self._variables: dict[str, Any] = {}
         for path, class_name in workspace.objects.items():

@@ -6,15 +6,15 @@ from functools import partial
 from io import BytesIO
 from typing import Any, BinaryIO
 
-from lmimor.io.matlab.workspace import Workspace, require_room, scipy_matlab
+from lmimor.io.matlab.workspace import MatlabVariables, require_room, scipy_matlab
 
 _HEADER_BYTES = 20
 _ITEM_BYTES = (8, 4, 4, 2, 2, 1)
 _SPARSE = 2
 
 
-def index(stream: BinaryIO) -> Workspace:
-    workspace, start, length = Workspace(), 0, stream.seek(0, os.SEEK_END)
+def index(stream: BinaryIO) -> MatlabVariables:
+    workspace, start, length = MatlabVariables(), 0, stream.seek(0, os.SEEK_END)
     while start < length:
         stream.seek(start)
         raw = stream.read(_HEADER_BYTES)

@@ -18,7 +18,7 @@ from lmimor.io.matlab.tags import Elements, Header, Inflated
 from lmimor.io.matlab.workspace import (
     DEEPEST,
     MOST_MEMBERS,
-    Workspace,
+    MatlabVariables,
     mat_io,
     member_path,
     require_room,
@@ -30,7 +30,7 @@ _HEADER_BYTES = 128
 _OBJECT_STORE = ""
 
 
-def index(stream: BinaryIO) -> Workspace:
+def index(stream: BinaryIO) -> MatlabVariables:
     return _File(stream).workspace
 
 
@@ -41,7 +41,7 @@ class _File:
         self._preamble = stream.read(_HEADER_BYTES)
         self._byte_order = "<" if self._preamble.endswith(b"IM") else ">"
         self._starts: dict[str, int] = {}
-        self.workspace = Workspace()
+        self.workspace = MatlabVariables()
         start = _HEADER_BYTES
         while start < length:
             elements, end = self._open(start)

@@ -12,7 +12,7 @@ from lmimor.io.encoding import checked_sparse
 from lmimor.io.matlab.workspace import (
     DEEPEST,
     MOST_MEMBERS,
-    Workspace,
+    MatlabVariables,
     mat_io,
     member_path,
     require_room,
@@ -23,13 +23,13 @@ _OBJECT_STORE = "#subsystem#"
 
 
 @contextmanager
-def indexed(stream: BinaryIO) -> Iterator[Workspace]:
+def indexed(stream: BinaryIO) -> Iterator[MatlabVariables]:
     import h5py
 
     with undamaged():
         file = h5py.File(stream, "r")
     with file:
-        workspace = Workspace()
+        workspace = MatlabVariables()
         with undamaged():
             if _OBJECT_STORE in file:
                 store = file[_OBJECT_STORE]
@@ -40,7 +40,7 @@ def indexed(stream: BinaryIO) -> Iterator[Workspace]:
         yield workspace
 
 
-def _enter(workspace: Workspace, node: Any, path: str, parents: tuple[Any, ...]) -> None:
+def _enter(workspace: MatlabVariables, node: Any, path: str, parents: tuple[Any, ...]) -> None:
     kind = _class(node)
     if node.attrs.get("MATLAB_object_decode"):
         workspace.objects[path] = kind

@@ -14,7 +14,7 @@ from lmimor.resources import require_memory
 MOST_MEMBERS, DEEPEST = 100, 8
 
 
-class Workspace(Mapping[str, Any]):
+class MatlabVariables(Mapping[str, Any]):
     """Arrays by paths such as A, plant.A, plants(2).A and plants{2}.A.
 
     `objects` has the class of each MATLAB object. `object_memory(name)` checks and estimates what

@@ -11,9 +11,9 @@ from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.truncation import TruncationAnalysis, Variant
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import BadCutError
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.balancing import twice_the_tail
 from lmimor.systems.minimal import resolved_order
 from lmimor.systems.realization import Basis
@@ -68,7 +68,7 @@ def singular_perturbation(
 
 
 class BalancedAnalysis(TruncationAnalysis):
-    def __init__(self, source: Source, *, variant: Variant = "square-root") -> None:
+    def __init__(self, source: FactoredModel, *, variant: Variant = "square-root") -> None:
         super().__init__(source, "balanced", source.hankel, variant)
 
     def _conclude(self, reduced: Partitioned) -> Reduction:
@@ -83,7 +83,7 @@ class BalancedAnalysis(TruncationAnalysis):
 
 
 class ResidualizedAnalysis(BalancedAnalysis):
-    def __init__(self, source: Source, *, variant: Variant = "square-root") -> None:
+    def __init__(self, source: FactoredModel, *, variant: Variant = "square-root") -> None:
         super().__init__(source, variant=variant)
         self.method = "singular-perturbation"
 

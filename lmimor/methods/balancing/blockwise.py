@@ -6,9 +6,9 @@ from lmimor.arrays import Array
 from lmimor.measures.norms import is_stable
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.realization import Basis
 
 
@@ -16,7 +16,7 @@ class SubsystemAnalysis(Analysis):
     method = "subsystem"
     _optimism = 1.5
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FactoredModel) -> None:
         super().__init__(source)
         self._balancings = source.balancings
 

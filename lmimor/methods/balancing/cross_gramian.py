@@ -17,9 +17,9 @@ from lmimor.methods.truncation import EQUAL
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Orders, Tolerance
 from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
-from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import balance_blocks, merge_close, twice_the_tail
 from lmimor.systems.realization import project
@@ -53,7 +53,7 @@ def cross_gramian(
 class CrossGramianAnalysis(Analysis):
     method = "cross-gramian"
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FactoredModel) -> None:
         super().__init__(source)
         outputs, inputs = source.model.closed_loop().D.shape
         if inputs != outputs:

@@ -10,9 +10,9 @@ from lmimor.measures.weights import Weights
 from lmimor.methods.truncation import TruncationAnalysis
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis, Builder
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.balancing import Balancing
 
 
@@ -27,7 +27,7 @@ class EnnsAnalysis(Analysis):
     _optimism = 1.5
     _unseen = "unobservable through the weights"
 
-    def __init__(self, source: Source, weights: Weights, build: Builder) -> None:
+    def __init__(self, source: FactoredModel, weights: Weights, build: Builder) -> None:
         super().__init__(source)
         _ = source.form  # so that an unstable model is refused as itself, and not as a cascade
         self._weights = weights
@@ -57,10 +57,10 @@ class EnnsAnalysis(Analysis):
         return self._weighted(result, self._weights, result.lower_bound)
 
 
-class _WeightedSource(Source):
+class _WeightedSource(FactoredModel):
     """A model whose balancing is that of its own block in a cascade."""
 
-    def __init__(self, source: Source, cascade: Source) -> None:
+    def __init__(self, source: FactoredModel, cascade: FactoredModel) -> None:
         super().__init__(source.model, source.gramians)
         self._cascade = cascade
 

@@ -9,12 +9,12 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.equations.operands import triangular_factor
 from lmimor.measures.band import Band
-from lmimor.measures.peak import boundary_points, continuous_poles
+from lmimor.measures.peak.level_sets import boundary_points, continuous_poles
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
 from lmimor.reduction.analysis import Analysis, Builder
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.balancing import GramianFactors
 from lmimor.systems.triangular import TriangularModel
 
@@ -37,7 +37,7 @@ class LimitedAnalysis(Analysis):
 
     _optimism = 1.5
 
-    def __init__(self, source: Source, band: Band, method: str = "balanced") -> None:
+    def __init__(self, source: FactoredModel, band: Band, method: str = "balanced") -> None:
         super().__init__(source)
         self.method, self._band = method, band
         self.factors = limited_factors(source.form, band)
@@ -70,15 +70,15 @@ class LimitedAnalysis(Analysis):
         return self._in_band(replace(result, method=self.method), self._band)
 
 
-def limited(method: str, source: Source, band: Band, build: Builder) -> Analysis:
+def limited(method: str, source: FactoredModel, band: Band, build: Builder) -> Analysis:
     """The `limited` trait of a `Method` of this name."""
     return LimitedAnalysis(source, band, method)
 
 
-class _WithFactors(Source):
+class _WithFactors(FactoredModel):
     """A model that is to be balanced by other Gramians than its ordinary ones."""
 
-    def __init__(self, source: Source, factors: GramianFactors) -> None:
+    def __init__(self, source: FactoredModel, factors: GramianFactors) -> None:
         super().__init__(source.model, source.gramians)
         self._factors = factors
 

@@ -10,14 +10,14 @@ import scipy.linalg as la
 from lmimor.arrays import EPS, Array
 from lmimor.errors import SolverError
 from lmimor.measures.norms import is_stable
-from lmimor.measures.peak import local_peak
+from lmimor.measures.peak.level_sets import local_peak
 from lmimor.methods.balancing.balanced import BalancedAnalysis
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.truncation import CLUSTER
 from lmimor.reduction.analysis import BadCutError
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Orders, Tolerance
 from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.balancing import balance_blocks, merge_close
 from lmimor.systems.bilinear import continuous_image, from_continuous_image
 from lmimor.systems.minimal import resolved_order
@@ -57,7 +57,7 @@ def hankel(
 class HankelAnalysis(BalancedAnalysis):
     _optimism = 2.0
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FactoredModel) -> None:
         super().__init__(source)
         self.method = "hankel"
 

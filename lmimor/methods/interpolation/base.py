@@ -14,13 +14,13 @@ from lmimor.equations.sparse.moments import DensePencil
 from lmimor.equations.sparse.pencil import SparsePencil
 from lmimor.errors import InputError, SolverError
 from lmimor.measures.norms import hinf_error, is_stable
-from lmimor.measures.sampling import sampled_error
+from lmimor.measures.peak.sampling import sampled_error
 from lmimor.models.partition import Partitioned
 from lmimor.progress import report
 from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders, Request, lowest_order
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.operators import OperatorModel, is_large, operator_model
@@ -45,7 +45,7 @@ class ProjectionAnalysis(Analysis):
     # The search for `tol` ends here.
     _highest_order: int
 
-    def __init__(self, source: Source, *, keep_states: bool = False) -> None:
+    def __init__(self, source: FactoredModel, *, keep_states: bool = False) -> None:
         super().__init__(source)
         self._system = source.model.closed_loop()
         self._operators = self._as_operators(keep_states)

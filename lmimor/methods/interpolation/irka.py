@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from lmimor.arrays import EPS, Array
 from lmimor.equations.sparse.moments import DensePencil, Expansion, KrylovBasis
-from lmimor.equations.sparse.pencil import Pencil, SingularPencilError
+from lmimor.equations.sparse.pencil import PencilOperators, SingularPencilError
 from lmimor.errors import InputError, SolverError
 from lmimor.measures.norms import h2_norm, is_stable
 from lmimor.methods.balancing.balanced import BALANCED
@@ -18,13 +18,13 @@ from lmimor.methods.interpolation.base import BreakdownError, ProjectionAnalysis
 from lmimor.methods.interpolation.krylov import expansion_near_dc, typical_rate
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.models.partition import Partitioned
+from lmimor.preprocessing.route import Route
+from lmimor.preprocessing.unstable.keep import StablePart
 from lmimor.progress import report, stage
 from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Caution, Reduction
-from lmimor.reduction.route import Route
-from lmimor.reduction.source import Source
-from lmimor.reduction.unstable.keep import StablePart
 from lmimor.resources import require_memory
 from lmimor.systems.descriptor import has_singular_E
 from lmimor.systems.splitting import split_at_boundary
@@ -90,7 +90,7 @@ class IrkaAnalysis(ProjectionAnalysis):
     _highest_order = 100
 
     def __init__(
-        self, source: Source, *, max_iterations: int = 100, convergence: float = 1e-6
+        self, source: FactoredModel, *, max_iterations: int = 100, convergence: float = 1e-6
     ) -> None:
         if not is_count(max_iterations) or max_iterations < 1:
             raise InputError(f"max_iterations is {max_iterations!r}. Give a whole number from 1.")
@@ -239,7 +239,13 @@ class IrkaAnalysis(ProjectionAnalysis):
 
 
 def _tangents(
-    pencil: Pencil, B: Array, C: Array, b: Array, c: Array, shift: _Weights, slope: _Weights
+    pencil: PencilOperators,
+    B: Array,
+    C: Array,
+    b: Array,
+    c: Array,
+    shift: _Weights,
+    slope: _Weights,
 ) -> tuple[Array, Array, tuple[Array, Array, Array]]:
     """The right and left basis vectors at one point, and the data Gb, c'G and c'G'b there."""
     solve = pencil.factor(*shift)
@@ -260,7 +266,7 @@ def _relative_change(old: Array, new: Array, discrete: bool) -> float:
     return float(changes[linear_sum_assignment(changes)].max())
 
 
-def _route(source: Source) -> Route:
+def _route(source: FactoredModel) -> Route:
     """An unstable model has no H2 norm, so only its stable part is reduced."""
     system = source.model.closed_loop()
     if is_costly(system) or has_singular_E(system) or is_stable(system):

@@ -16,9 +16,9 @@ from lmimor.errors import InputError
 from lmimor.methods.interpolation.base import BreakdownError, ProjectionAnalysis
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.progress import stage
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.operators import OperatorModel
 from lmimor.systems.system import System
 
@@ -61,7 +61,7 @@ class KrylovAnalysis(ProjectionAnalysis):
     method = "krylov"
     _highest_order = 300
 
-    def __init__(self, source: Source, *, points: Any = None, two_sided: Any = True) -> None:
+    def __init__(self, source: FactoredModel, *, points: Any = None, two_sided: Any = True) -> None:
         if not isinstance(two_sided, bool | np.bool_):
             raise InputError(f"two_sided is {two_sided!r}. Give True or False.")
         self._points = None if points is None else _checked_points(points)

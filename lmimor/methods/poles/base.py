@@ -13,13 +13,13 @@ from lmimor.equations.sparse.eigenspaces import pole_range
 from lmimor.equations.sparse.pencil import SparsePencil
 from lmimor.errors import InputError, SolverError
 from lmimor.measures.norms import hinf_error, is_stable
-from lmimor.measures.sampling import sampled_error
+from lmimor.measures.peak.sampling import sampled_error
 from lmimor.methods.poles.modal_form import ModalForm
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Ladder, Orders, Request, lowest_order
+from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
 from lmimor.reduction.result import SAMPLING_NOTE, Reduction, Unchanged
-from lmimor.reduction.source import Source
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.operators import OperatorModel, operator_model
 from lmimor.systems.realization import well_scaled
@@ -34,7 +34,7 @@ LARGEST_SEARCH = 256
 class PoleSearchAnalysis(Analysis):
     """A subclass finds a small sum of the model's modes, and `select` ranks and truncates that."""
 
-    def __init__(self, source: Source, select: Callable[[Source], Analysis]) -> None:
+    def __init__(self, source: FactoredModel, select: Callable[[FactoredModel], Analysis]) -> None:
         super().__init__(source)
         self._select = select
         self._known: Array | None = None
@@ -75,7 +75,7 @@ class PoleSearchAnalysis(Analysis):
 
     def _ranked(self, order: int) -> tuple[Analysis, tuple[str, ...]]:
         found, notes = self._search(order)
-        inner = self._select(Source(Partitioned.of(found)))
+        inner = self._select(FactoredModel(Partitioned.of(found)))
         if self._known is None or len(self._known) < found.order:
             (self._known,) = inner._values()
         return inner, notes
@@ -125,7 +125,7 @@ class PoleSearchAnalysis(Analysis):
             _measure=partial(measure, self._system if G is None else G, inner.model),
         )
 
-    def _meet(self, tol: float, ladder: Ladder) -> Reduction:
+    def _meet(self, tol: float, ranking: StateRanking) -> Reduction:
         def attempt(order: int) -> Reduction | None:
             result = self._truncate((order,))
             return result if result.error() <= tol else None

@@ -12,9 +12,9 @@ from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.poles.base import PoleSearchAnalysis
 from lmimor.methods.poles.modal import ModalAnalysis
 from lmimor.progress import report, stage
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.system import System
 
 # The search ends after this many poles in a row that are too weak for the order asked for.
@@ -40,7 +40,7 @@ def dominant_poles(
 class DominantPoleAnalysis(PoleSearchAnalysis):
     method = "dominant-poles"
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FactoredModel) -> None:
         super().__init__(source, partial(ModalAnalysis, ranking="dominance"))
         pencil, B, C, _, dt = self._operators
         self._finder = DominantPoleSearch(pencil, B, C, bool(dt), self._singular)

@@ -19,9 +19,9 @@ from lmimor.methods.poles.modal_form import ModalForm
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.orders import Ladder, Order, Orders, Request, Tolerance
+from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.orders import Order, Orders, Request, StateRanking, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
-from lmimor.reduction.source import Source
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.system import System
@@ -65,7 +65,7 @@ class ModalAnalysis(Analysis):
     method = "modal"
 
     def __init__(
-        self, source: Source, *, margin: float | None = None, ranking: str = "distance"
+        self, source: FactoredModel, *, margin: float | None = None, ranking: str = "distance"
     ) -> None:
         super().__init__(source)
         self._margin = None if margin is None else positive_number("margin", margin)
@@ -131,7 +131,7 @@ class ModalAnalysis(Analysis):
             result, notes=(*result.notes, f"The order is {cuts[count]}, not {order}: {why}")
         )
 
-    def _meet(self, tol: float, ladder: Ladder) -> Reduction:
+    def _meet(self, tol: float, ranking: StateRanking) -> Reduction:
         form = self._form
         for count in range(self._fewest, min(self._most + 1, len(self._cuts) - 1)):
             if form.gain_bound(self._ranks >= count) + form.rounding <= tol:
@@ -169,7 +169,7 @@ class SparseModalAnalysis(PoleSearchAnalysis):
 
     method = "modal"
 
-    def __init__(self, source: Source, margin: float | None) -> None:
+    def __init__(self, source: FactoredModel, margin: float | None) -> None:
         super().__init__(source, ModalAnalysis)
         self._margin = None if margin is None else positive_number("margin", margin)
         self._searches: dict[int, tuple[System, float]] = {}
@@ -188,7 +188,7 @@ class SparseModalAnalysis(PoleSearchAnalysis):
             found, notes = self._search(order)
             distances = boundary_distance(la.eigvals(found.A), found.is_discrete)
             if distances.max() > self._margin or self._searches[order][1] == np.inf:
-                inner = ModalAnalysis(Source(Partitioned.of(found)), margin=self._margin)
+                inner = ModalAnalysis(FactoredModel(Partitioned.of(found)), margin=self._margin)
                 request = inner._own_request()
                 self._within = request, self._from(inner._keep(inner._within(self._margin)), notes)
                 return request
@@ -221,7 +221,7 @@ class SparseModalAnalysis(PoleSearchAnalysis):
 
 
 def _analysis(
-    source: Source, *, margin: float | None = None, ranking: str = "distance"
+    source: FactoredModel, *, margin: float | None = None, ranking: str = "distance"
 ) -> Analysis:
     if not source.is_low_rank:
         return ModalAnalysis(source, margin=margin, ranking=ranking)

@@ -17,7 +17,7 @@ from lmimor.equations.schur import (
     require_dense_memory,
 )
 from lmimor.equations.spectral import split_spectrum
-from lmimor.measures.peak import peak_gain
+from lmimor.measures.peak.level_sets import peak_gain
 from lmimor.systems.balancing import balance_blocks
 from lmimor.systems.realization import well_scaled
 from lmimor.systems.splitting import touches_boundary

@@ -8,13 +8,13 @@ from lmimor.arrays import Array
 from lmimor.equations.riccati import NoStabilizingSolutionError
 from lmimor.errors import InputError
 from lmimor.measures.norms import hinf_norm
-from lmimor.measures.peak import PEAK_TOLERANCE, peak_gain
+from lmimor.measures.peak.level_sets import PEAK_TOLERANCE, peak_gain
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.riccati.base import RiccatiAnalysis, storage_factor, transposed
 from lmimor.models.partition import Partitioned
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.balancing import Balancing, twice_the_tail
 from lmimor.systems.system import System
 from lmimor.validation import positive_number
@@ -45,7 +45,7 @@ def bounded_real(
 
 
 class BoundedRealAnalysis(RiccatiAnalysis):
-    def __init__(self, source: Source, *, gamma: float = 1.0) -> None:
+    def __init__(self, source: FactoredModel, *, gamma: float = 1.0) -> None:
         self._gamma = gamma = positive_number("gamma", gamma)
         source.require_dense()
         form = source.form

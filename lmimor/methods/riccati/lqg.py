@@ -17,12 +17,12 @@ from lmimor.methods.riccati.base import (
 )
 from lmimor.methods.riccati.lqg_low_rank import large_lqg_route
 from lmimor.models.partition import Partitioned
+from lmimor.preprocessing.proper import proper_steps
+from lmimor.preprocessing.route import Route
 from lmimor.progress import stage
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
-from lmimor.reduction.route import Route
-from lmimor.reduction.source import Source
-from lmimor.reduction.wrappers.proper import proper_steps
 from lmimor.systems.balancing import Balancing
 from lmimor.systems.bilinear import continuous_image, from_continuous_image
 from lmimor.systems.coprime import from_right_coprime_factors, regulated_loop, right_coprime_factors
@@ -83,7 +83,9 @@ class LoopAnalysis(RiccatiAnalysis):
 
     _norm = "coprime"
 
-    def __init__(self, source: Source, method: str, beta: float, balancing: Balancing) -> None:
+    def __init__(
+        self, source: FactoredModel, method: str, beta: float, balancing: Balancing
+    ) -> None:
         super().__init__(source, method, balancing)
         self._beta = beta
         self._norm_beta = None if beta == 1 else beta
@@ -130,12 +132,12 @@ class LoopAnalysis(RiccatiAnalysis):
 
 
 class LqgAnalysis(LoopAnalysis):
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FactoredModel) -> None:
         super().__init__(source, "lqg", 1.0, _balance(source, 1.0))
 
 
 class HinfAnalysis(LoopAnalysis):
-    def __init__(self, source: Source, *, gamma: float | None = None) -> None:
+    def __init__(self, source: FactoredModel, *, gamma: float | None = None) -> None:
         source.require_dense()
         if gamma is None:
             level, balancing = _reachable_level(source)
@@ -159,7 +161,7 @@ class HinfAnalysis(LoopAnalysis):
         super().__init__(source, "hinf", beta, balancing)
 
 
-def _lqg_route(source: Source) -> Route:
+def _lqg_route(source: FactoredModel) -> Route:
     return large_lqg_route(source) if source.is_low_rank else Route(source, proper_steps(source))
 
 
@@ -175,7 +177,7 @@ def _times(gain: float, system: System) -> System:
     return system.replace(C=gain * system.C, D=gain * system.D)
 
 
-def _balance(source: Source, beta: float) -> Balancing:
+def _balance(source: FactoredModel, beta: float) -> Balancing:
     """X and Y are the observability Gramians of the regulated βG and βG', divided by β²."""
     system = standard_form(source.model.closed_loop())
     scales = state_scales(system)
@@ -193,7 +195,7 @@ def _balance(source: Source, beta: float) -> Balancing:
     return Balancing.of(Lp, Lq, scales)
 
 
-def _reachable_level(source: Source) -> tuple[float, Balancing]:
+def _reachable_level(source: FactoredModel) -> tuple[float, Balancing]:
     """The least γ lies between μ₁ and 1 + √(1 + μ₁²), so a few steps up from μ₁ pass it."""
     level = max(1.0, _largest(_balance(source, 1.0)))
     while True:

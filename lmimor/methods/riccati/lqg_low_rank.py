@@ -15,16 +15,16 @@ from lmimor.equations.sparse.newton import UnstableStartError, newton_adi
 from lmimor.errors import InputError, UnstableError
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable
 from lmimor.measures.norms import hankel_singular_values
-from lmimor.measures.peak import boundary_points
+from lmimor.measures.peak.level_sets import boundary_points
 from lmimor.methods.riccati.base import coprime_difference
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
+from lmimor.preprocessing.low_rank import LowRankSubstitute, values_apart
+from lmimor.preprocessing.proper import proper_steps
+from lmimor.preprocessing.route import Route
 from lmimor.progress import report, stage
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.route import Route
-from lmimor.reduction.source import Source
-from lmimor.reduction.wrappers.low_rank import LowRankSubstitute, values_apart
-from lmimor.reduction.wrappers.proper import proper_steps
 from lmimor.resources import blas_threads
 from lmimor.systems.bilinear import continuous_image
 from lmimor.systems.coprime import right_coprime_factors
@@ -36,7 +36,7 @@ from lmimor.systems.triangular import TriangularModel
 _GRID, _PEAKS = 10, 3
 
 
-def large_lqg_route(source: Source) -> Route:
+def large_lqg_route(source: FactoredModel) -> Route:
     """The projection of a large sparse model, or the dense route if that fails and can fit."""
     if source.gramians not in ("auto", "adi"):
         raise InputError(
@@ -56,7 +56,7 @@ def large_lqg_route(source: Source) -> Route:
             f'{failure} Insist on gramians="dense" if {source.model.order:,} states fit, or use '
             'method="krylov", "irka" or "modal".'
         )
-    dense = Source(source.model, "dense")
+    dense = FactoredModel(source.model, "dense")
     return Route(dense, proper_steps(dense), (f"Used the dense Riccati solver. {failure}",))
 
 
@@ -85,7 +85,7 @@ class RiccatiProjection(LowRankSubstitute):
 
     _factors = "Riccati solutions"
 
-    def __init__(self, given: Source) -> None:
+    def __init__(self, given: FactoredModel) -> None:
         large = _RiccatiModel(given.model)
         super().__init__(
             given, large.substitute, f"Newton-ADI, residual {large.factors.residual:.0e}"

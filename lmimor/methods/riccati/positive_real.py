@@ -8,13 +8,13 @@ from lmimor.arrays import Array
 from lmimor.equations.riccati import NoStabilizingSolutionError
 from lmimor.errors import InputError
 from lmimor.measures.norms import hinf_norm, is_stable
-from lmimor.measures.peak import PEAK_TOLERANCE, peak_gain
+from lmimor.measures.peak.level_sets import PEAK_TOLERANCE, peak_gain
 from lmimor.methods.method import CommonOptions, Method
 from lmimor.methods.riccati.base import RiccatiAnalysis, storage_factor, transposed
 from lmimor.models.partition import Partitioned
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.balancing import Balancing
 from lmimor.systems.system import System
 from lmimor.validation import positive_number
@@ -52,7 +52,7 @@ def positive_real(
 
 
 class PositiveRealAnalysis(RiccatiAnalysis):
-    def __init__(self, source: Source, *, regularization: float | None = None) -> None:
+    def __init__(self, source: FactoredModel, *, regularization: float | None = None) -> None:
         shift = 0.0 if regularization is None else positive_number("regularization", regularization)
         outputs, inputs = source.model.closed_loop().D.shape
         if outputs != inputs:

@@ -19,9 +19,9 @@ from lmimor.methods.riccati.base import (
     transposed,
 )
 from lmimor.models.partition import Partitioned
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import BoundPart, Reduction
-from lmimor.reduction.source import Source
 from lmimor.systems.balancing import Balancing
 from lmimor.systems.bilinear import continuous_image, from_continuous_image
 from lmimor.systems.realization import project
@@ -65,7 +65,7 @@ def stochastic(
 class StochasticAnalysis(RiccatiAnalysis):
     _norm = "relative"
 
-    def __init__(self, source: Source, *, regularization: float | None = None) -> None:
+    def __init__(self, source: FactoredModel, *, regularization: float | None = None) -> None:
         beta = 0.0 if regularization is None else positive_number("regularization", regularization)
         source.require_dense()
         form = source.form

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from lmimor.equations import gramian_factors, low_rank_gramians
 from lmimor.equations.sparse.factors import StalledError

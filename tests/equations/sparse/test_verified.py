@@ -3,12 +3,11 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
-from lmimor.equations.balls import Ball
-from lmimor.equations.sparse import verified
-from lmimor.equations.sparse.verified import Definite, dominance, exact, sparse_product
+from lmimor.equations.precision import sparse as verified
+from lmimor.equations.precision.balls import Ball
+from lmimor.equations.precision.sparse import Definite, dominance, exact, sparse_product
 from tests.support import seeds
 
 rational = np.vectorize(Fraction, otypes=[object])

@@ -3,8 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg as la
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import lmimor
 from lmimor.errors import InputError

@@ -4,8 +4,7 @@ import control
 import numpy as np
 import pytest
 import scipy.linalg as la
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import lmimor
 from lmimor.methods.riccati.lqg import hinf, lqg

@@ -76,7 +76,7 @@ def test_unstable_model_is_refused_or_solved_densely(monkeypatch):
     small = diagonal(np.append(2.0, -np.linspace(1, 100, 40)))
     with pytest.raises(UnstableError, match="stabilizing start"):
         lmimor.reduce(small, 4, method="lqg", gramians="adi")
-    monkeypatch.setattr("lmimor.reduction.source.suits_low_rank", lambda *_: True)
+    monkeypatch.setattr("lmimor.reduction.factorizations.suits_low_rank", lambda *_: True)
     result = lmimor.reduce(small, 4, method="lqg")
     assert result.certified
     assert not result.stable

@@ -1,0 +1,117 @@
+"""`reduce` and `analyze`: every method by name."""
+
+from typing import Any
+
+from lmimor.engines.choice import reduce_with_engine
+from lmimor.errors import InputError
+from lmimor.methods.auto import AUTO
+from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
+from lmimor.methods.balancing.cross_gramian import CROSS_GRAMIAN
+from lmimor.methods.balancing.hankel import HANKEL
+from lmimor.methods.balancing.subsystem import SUBSYSTEM
+from lmimor.methods.interpolation.irka import IRKA
+from lmimor.methods.interpolation.krylov import KRYLOV
+from lmimor.methods.poles.dominant_poles import DOMINANT_POLES
+from lmimor.methods.poles.modal import MODAL
+from lmimor.methods.riccati.bounded_real import BOUNDED_REAL
+from lmimor.methods.riccati.lqg import HINF, LQG
+from lmimor.methods.riccati.positive_real import POSITIVE_REAL
+from lmimor.methods.riccati.stochastic import STOCHASTIC
+from lmimor.methods.sandberg.extended import EXTENDED, GENERALIZED
+from lmimor.models.implicit import ImplicitModel
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.orders import Order, Tolerance
+from lmimor.reduction.result import Reduction
+from lmimor.validation import choice
+
+_ALL = (
+    AUTO,
+    EXTENDED,
+    GENERALIZED,
+    SUBSYSTEM,
+    BALANCED,
+    SINGULAR_PERTURBATION,
+    HANKEL,
+    STOCHASTIC,
+    LQG,
+    HINF,
+    POSITIVE_REAL,
+    BOUNDED_REAL,
+    CROSS_GRAMIAN,
+    MODAL,
+    DOMINANT_POLES,
+    KRYLOV,
+    IRKA,
+)
+METHODS = {method.name: method for method in _ALL}
+
+
+def reduce(
+    model: Any,
+    order: Order = None,
+    *,
+    tol: Tolerance = None,
+    method: str = "auto",
+    engine: str | None = None,
+    **options: Any,
+) -> Reduction:
+    """Reduce a model, and bound the error.
+
+    Args:
+        model: A `System`, an `Interconnection`, a tuple (A, B, C[, D]), or a model of
+            python-control, scipy.signal or pyMOR. With an `engine`, also an `ImplicitModel`.
+        order: The number of states to keep. For a structured model, one total or a number for
+            each block, where None leaves that block untouched. By name, as {"K": 3}, the subsystems
+            that are not named stay untouched.
+        tol: In place of `order`: the largest bound to accept. "1%" is that share of the model's
+            norm, which a note of the result names.
+        method: "auto" tries several quick methods, refines the best, and proves the result.
+            With an option of the LMIs, such as `objective`, it runs "extended", and falls back with
+            a warning where that is too large or infeasible. A named method is never replaced.
+        engine: For a stable model whose dense A is too large for one process: "scalapack" spreads
+            it over the MPI ranks of the option `comm`, and "hierarchical" compresses it. The bound
+            is then an estimate.
+        **options: `blocks` partitions the states of a plain model. `untouched` lists the blocks,
+            by position or subsystem name, that a total order or `tol` must leave alone.
+            `unstable` says what to do with unstable poles: "keep" them (the default, with those on
+            and beyond an optional `boundary`), shift them by "alpha", reduce the "coprime" factors,
+            "mirror" them, or raise an "error". `alpha` is that shift, or the way to choose it:
+            "eigenvalues", "arnoldi" or "gershgorin". `certify=True` replaces a method's own bound
+            by the tight one of `lmimor.certify`, and False skips all checks. `refine=True` tunes
+            any method's model as `lmimor.refine` does, and False stops the default from that.
+            `preserve` names what refinement keeps exactly: "feedthrough", "dc" or "integrators". By
+            default that is the integrators, and in discrete time the feedthrough too. `effort` and
+            `time_limit`, in seconds, govern its work. `band=(low, high)`, in rad/s, asks for
+            accuracy there only. The rest belong to the method: see the function of its name in
+            `lmimor.methods`.
+
+    Raises:
+        InputError: if the model or an argument cannot be used.
+        UnstableError: if the treatment that `unstable` names cannot serve this model or order.
+        InfeasibleError: if no Gramians have the structure.
+        ProblemTooLargeError: if the computation cannot fit in memory.
+        SolverError, CertificateError: if a solve fails, or is too inaccurate to repair.
+    """
+    chosen = METHODS[choice("method", method, METHODS)]
+    if engine is not None:
+        return reduce_with_engine(engine, model, chosen, order, tol, options)
+    if isinstance(model, ImplicitModel):
+        raise InputError(
+            'An ImplicitModel is never held whole, so it needs engine="scalapack" or '
+            '"hierarchical". Give one, or build a System from the matrices.'
+        )
+    return chosen.reduce(model, order, tol, options)
+
+
+def analyze(model: Any, *, method: str = "auto", **options: Any) -> Analysis:
+    """Do the work that is common to all orders: look at `.values`, then call `.reduce` often.
+
+    The arguments are those of `reduce`. The default method shares the Gramians, whose values it
+    shows, and refines and proves each order. With `objective="trace"` the LMIs are solved here.
+    """
+    if options.pop("engine", None) is not None or isinstance(model, ImplicitModel):
+        raise InputError(
+            "Only reduce takes an engine or an ImplicitModel. Reduce to a generous order with it, "
+            "and analyze the model of that result."
+        )
+    return METHODS[choice("method", method, METHODS)].analyze(model, options)

@@ -1,0 +1,1 @@
+"""The peak gain of a frequency response."""

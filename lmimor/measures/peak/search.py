@@ -1,0 +1,91 @@
+"""The peak gain of a well-conditioned model, by a search near its poles.
+
+It is cheaper than the level-set method and may miss a peak. The proof then fails, and says where.
+"""
+
+import numpy as np
+
+from lmimor.arrays import Array, largest_gains
+from lmimor.measures.error_balancing import Midpoint
+
+_BATCH_ENTRIES = 2**21
+_BLOCK = 48
+_REFINED_PEAKS = 24
+_ZOOMS = 12
+_TOLERANCE = 1e-6
+
+
+def rough_peak(model: Midpoint) -> float:
+    """The largest gain on a coarse grid."""
+    return float(_gains(model, _grid(model, 2)).max())
+
+
+def searched_peak(model: Midpoint, suspects: Array | None = None) -> float:
+    """The largest local maximum found near the poles and near the frequencies `suspects`."""
+    grid = _grid(model, 10)
+    if suspects is not None:
+        suspects = np.unique(suspects)
+        grid = np.unique(np.concatenate([grid, suspects, (suspects[1:] + suspects[:-1]) / 2]))
+    # Twins that differ by rounding would leave no room to refine between them.
+    grid = grid[np.diff(grid, prepend=-np.inf) > 1e-13 * grid]
+    gains = _gains(model, grid)
+    peak, padded = float(gains.max()), np.pad(gains, 1)
+    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains >= 0.7 * peak))
+    tops = tops[np.argsort(-gains[tops])[:_REFINED_PEAKS]]
+    brackets = np.concatenate([[0.0], grid, [4 * grid[-1]]])[tops[:, None] + np.arange(3)]
+    fractions = np.linspace(0, 1, 7)
+    for _ in range(_ZOOMS):
+        if not len(brackets):
+            break
+        below, centre, above = brackets.T[:, :, None]
+        grid = np.hstack(
+            [below + (centre - below) * fractions[:-1], centre + (above - centre) * fractions]
+        )
+        gains = _gains(model, grid.ravel()).reshape(grid.shape)
+        peak = max(peak, float(gains.max()))
+        around = (
+            np.arange(len(grid))[:, None],
+            gains[:, 1:-1].argmax(axis=1)[:, None] + np.arange(3),
+        )
+        brackets, gains = grid[around], gains[around]
+        spread = np.ptp(gains, axis=1)
+        brackets = brackets[(spread > _TOLERANCE * peak) & (gains[:, 1] + 4 * spread >= peak)]
+    return max(peak, float(largest_gains(model.D[None])[0]))
+
+
+def _grid(model: Midpoint, per_decade: int) -> Array:
+    poles, sizes = model.poles, np.abs(model.poles)
+    resonant = poles[poles.imag > 2 * np.abs(poles.real)]
+    low, high = np.log10(sizes.min()) - 1.5, np.log10(sizes.max()) + 1.5
+    parts = [np.zeros(1), np.logspace(low, high, int(per_decade * (high - low))), resonant.imag]
+    if per_decade > 2:
+        parts += [resonant.imag + resonant.real, resonant.imag - resonant.real]
+    return np.unique(np.concatenate(parts))
+
+
+def _gains(model: Midpoint, frequencies: Array) -> Array:
+    if not model.D.size:
+        return np.zeros(len(frequencies))
+    T, Z, D = model.schur.T, model.schur.Z, model.D
+    B, C = Z.conj().T @ model.B, model.C @ Z
+    if len(C) < B.shape[1]:  # the transpose has the same gains, and fewer inputs to solve for
+        T, B, C, D = T.T[::-1, ::-1].copy(), C.T[::-1], B.T[:, ::-1], D.T
+    inputs, gains = B.shape[1], []
+    step = max(1, _BATCH_ENTRIES // (max(C.shape) * inputs))
+    for start in range(0, len(frequencies), step):
+        points = 1j * frequencies[start : start + step]
+        X = _states(T, np.repeat(points, inputs), np.tile(B.astype(complex), len(points)))
+        gains.append(largest_gains((C @ X).reshape(len(C), -1, inputs).transpose(1, 0, 2) + D))
+    return np.concatenate(gains)
+
+
+def _states(T: Array, shifts: Array, X: Array) -> Array:
+    """Overwrite column j of X with (shifts[j] I - T)⁻¹ times it, for an upper triangular T."""
+    inverses = 1 / (shifts - np.diagonal(T)[:, None])
+    for end in range(len(T), 0, -_BLOCK):
+        start = max(0, end - _BLOCK)
+        for row in range(end - 1, start - 1, -1):
+            X[row] = (X[row] + T[row, row + 1 : end] @ X[row + 1 : end]) * inverses[row]
+        if start:
+            X[:start] += T[:start, start:end] @ X[start:end]
+    return X

@@ -1,0 +1,113 @@
+"""Any method on a stiff or ill-conditioned model, through better states."""
+
+from dataclasses import replace
+from functools import partial
+
+from lmimor.arrays import EPS
+from lmimor.measures.accurate_schur import CarefulForm, enclose, is_affordable, is_plainly_marginal
+from lmimor.measures.norms import difference, hinf_error, linf_error
+from lmimor.measures.weights import Weights
+from lmimor.models.interconnection import Interconnection, Model
+from lmimor.models.partition import Partitioned
+from lmimor.preprocessing.substitution import Substitution
+from lmimor.progress import stage
+from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.orders import Request
+from lmimor.reduction.result import Reduction
+from lmimor.systems.descriptor import has_singular_E
+from lmimor.systems.system import System
+from lmimor.systems.triangular import TriangularModel
+
+# A model is given better states if its `Sensitivity` exceeds either of these.
+_CONDITION, _SKEW = 1e8, 1e3
+# Above this order the change takes longer than the method, so the limits are this much higher.
+_SMALL_ORDER, _PATIENCE = 100, 100
+
+
+class BetterStates(Substitution):
+    """The model, or each ill-conditioned subsystem, in the states of its `CarefulForm`.
+
+    The two have one transfer function, but for the rounding of well-conditioned entries.
+    """
+
+    name = "the model in better coordinates"
+
+    def __init__(
+        self, given: FactoredModel, better: Partitioned, inaccuracy: float, weights: Weights | None
+    ) -> None:
+        super().__init__(given, given.derived(better))
+        self._inaccuracy, self._weights = inaccuracy, weights
+
+    @classmethod
+    def if_needed(cls, given: FactoredModel, weights: Weights | None) -> "BetterStates | None":
+        model = given.model.model
+        if given.is_low_rank or (given.model.structured and isinstance(model, System)):
+            return None
+        if isinstance(model, System):
+            form = _better(model, given.plain_form) if _is_eligible(model) else None
+            if form is None:
+                return None
+            return cls(given, Partitioned.of(form.like(model)), form.inaccuracy, weights)
+        forms = {
+            part: _better(part, TriangularModel(part))
+            for part in dict.fromkeys(model.subsystems)
+            if _is_eligible(part)
+        }
+        found = {part: form for part, form in forms.items() if form is not None}
+        if not found:
+            return None
+        parts = [found[part].like(part) if part in found else part for part in model.subsystems]
+        inaccuracy = max(form.inaccuracy for form in found.values())
+        return cls(given, given.model.with_subsystems(parts), inaccuracy, weights)
+
+    def back(self, result: Reduction, request: Request) -> Reduction:
+        if result.model is self.substitute.model.model:
+            return self._carried(result, self.given.model.model)
+        return super().back(result, request)
+
+    def _restore(self, reduced: Model) -> Model:
+        given, better = self.given.model.model, self.substitute.model
+        if not (isinstance(reduced, Interconnection) and isinstance(given, Interconnection)):
+            return reduced
+        # A subsystem that has lost no state is the user's own.
+        parts = zip(given.subsystems, reduced.subsystems, better.blocks, strict=True)
+        return reduced.replace(
+            subsystems=[own if new.order == order else new for own, new, order in parts]
+        )
+
+    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
+        note = "The model is stiff or ill-conditioned, so it was first given better coordinates."
+        result = replace(result, notes=(note, *result.notes))
+        if result.lower_bound:
+            moved = self.substitute.noise * self._inaccuracy / EPS
+            result = replace(result, lower_bound=max(0.0, result.lower_bound - moved))
+        models = self.given.model.model, result.model
+        if result.sampled:
+            return result
+        if result.norm == "hinf":
+            measure, system = partial(hinf_error, *models), partial(difference, *models)
+            return replace(result, _measure=measure, _error_system=system)
+        if result.norm == "linf" and isinstance(models[0], System):
+            return replace(result, _measure=partial(linf_error, *models))
+        if result.norm == "hinf-alpha":
+            return replace(result, _measure=partial(hinf_error, *models, alpha=result.alpha))
+        if result.norm == "weighted" and result.stable and self._weights is not None:
+            return replace(result, _measure=partial(self._weights.error, *models))
+        return result
+
+
+def _is_eligible(system: System) -> bool:
+    return system.order > 1 and is_affordable(system) and not has_singular_E(system)
+
+
+def _better(system: System, plain: TriangularModel | None) -> CarefulForm | None:
+    if plain is None:
+        return None
+    condition, skew, _ = plain.sensitivity
+    limit = 1 if system.order <= _SMALL_ORDER else _PATIENCE
+    if max(condition / _CONDITION, skew / _SKEW) <= limit or is_plainly_marginal(plain):
+        return None
+    with stage("changing coordinates"):
+        form = CarefulForm.of(enclose(system))
+    # Rounding scatters a multiple pole on the boundary to both sides. It must be kept as a whole.
+    return form if form is not None and (form.is_stable or not form.fragile) else None

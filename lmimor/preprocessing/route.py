@@ -1,0 +1,67 @@
+"""The substitutions that lead from a user's model to one that a method can take."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from lmimor.equations.sparse.factors import StalledError
+from lmimor.errors import InputError
+from lmimor.measures.weights import Weights
+from lmimor.preprocessing.coordinates import BetterStates
+from lmimor.preprocessing.low_rank import GramianProjection, note_for_dense_route
+from lmimor.preprocessing.proper import proper_steps
+from lmimor.preprocessing.substitution import Substitution
+from lmimor.preprocessing.unstable.treatment import Treatment
+from lmimor.reduction.factorizations import FactoredModel
+from lmimor.systems.operators import is_mostly_algebraic
+
+
+class Route(NamedTuple):
+    """A model, the steps away from it, and notes on why they were chosen."""
+
+    start: FactoredModel
+    steps: Sequence[Substitution]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def end(self) -> FactoredModel:
+        """What the method is given."""
+        return self.steps[-1].substitute if self.steps else self.start
+
+    def then(self, step: Substitution | None) -> "Route":
+        return self if step is None else self._replace(steps=[*self.steps, step])
+
+    def in_better_states(self, weights: Weights | None = None) -> "Route":
+        return self.then(BetterStates.if_needed(self.end, weights))
+
+
+def stable_route(
+    source: FactoredModel,
+    treatment: Treatment,
+    weights: Weights | None,
+    dense_option: str | None = None,
+    own_states: bool = False,
+) -> Route:
+    """The way to a stable, dense model with an invertible E.
+
+    `dense_option` names an option of the method that rules out a projection. With `own_states`,
+    an option refers to the states as given, which rules out better ones.
+    """
+    notes: tuple[str, ...] = ()
+    # With few states left after elimination, the dense route is quick and keeps unstable poles.
+    eliminates = source.gramians == "auto" and len(source.model.blocks) == 1
+    if source.is_low_rank and not (eliminates and is_mostly_algebraic(source.model.model)):
+        option = treatment.dense_option or dense_option
+        if option is not None:
+            source.require_dense(option, "Leave it out, use alpha= for an unstable model")
+            notes = (f"Used dense Gramians, which {option} needs.",)
+        else:
+            route = Route(source, []).then(treatment.substitution(source, weights))
+            try:
+                return route.then(GramianProjection(route.end, weights))
+            except (InputError, StalledError) as failure:
+                notes = (note_for_dense_route(source, failure, treatment.name),)
+        source = FactoredModel(source.model, "dense", source.if_unstable)
+    route = Route(source, proper_steps(source), notes)
+    if not own_states:
+        route = route.in_better_states(weights)
+    return route.then(treatment.substitution(route.end, weights))

@@ -1,0 +1,121 @@
+"""Keep the unstable part of a model as it is, and reduce the rest."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lmimor.arrays import Array
+from lmimor.equations.schur import boundary_distance
+from lmimor.errors import InputError, UnstableError
+from lmimor.measures.norms import linf_error, poles
+from lmimor.measures.weights import Weights
+from lmimor.models.interconnection import Model, as_system
+from lmimor.models.partition import Partitioned
+from lmimor.preprocessing.unstable.base import StableSubstitute
+from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.orders import Request
+from lmimor.reduction.result import Reduction
+from lmimor.systems.splitting import BoundarySplit
+from lmimor.validation import counted
+
+
+class StablePart(StableSubstitute):
+    """G = Gu + Gs becomes Gr = Gu + Gsr, so that G - Gr = Gs - Gsr has the method's bound.
+
+    Reference: Section 4.4 of Benner and Quintana-Ortí, "Model reduction based on spectral
+    projection methods".
+    """
+
+    name = "the stable part"
+    _rounding_name = "splitting"
+
+    def __init__(
+        self, given: FactoredModel, split: BoundarySplit, weights: Weights | None = None
+    ) -> None:
+        super().__init__(given, given.derived(Partitioned.of(split.inner)))
+        if split.marginal and given.is_stable:  # a slow pole, which the split cannot tell from 0
+            split = replace(split, marginal=False)
+        self._split, self._weights = split, weights
+        self._kept = split.outer.order
+        distances = boundary_distance(split.poles, split.outer.is_discrete)
+        self._kept_stable = int(np.count_nonzero(distances > 0))
+        self._unstable = split.marginal or self._kept_stable < self._kept
+        self._hint = sample_time_hint(split) if self._unstable else ""
+
+    def there(self, request: Request) -> Request:
+        if request.untouched:
+            return Request(self.substitute.model.blocks)
+        if request.tol is not None:
+            return request
+        order = sum(request.orders) if request.orders is not None else request.total or 0
+        if order < self._kept:
+            raise UnstableError(
+                f"order is {order}, but {self._kept} of the model's poles lie on or beyond the "
+                f"boundary and are kept. Ask for at least {self._kept} states, or pass "
+                f'unstable="alpha" to reduce those poles too.{self._hint}'
+            )
+        return replace(request, orders=None, total=order - self._kept)
+
+    def values(self, values: Sequence[Array]) -> Sequence[Array]:
+        return [np.append(np.full(self._kept, np.inf), values[0])]
+
+    def _restore(self, reduced: Model) -> Model:
+        return (self._split.outer + as_system(reduced)).replace(name=self._split.outer.name)
+
+    def _is_stable(self, result: Reduction, reduced: Model) -> bool:
+        return result.stable and not self._unstable
+
+    def _rounding(self, result: Reduction, reduced: Model) -> float:
+        if self._weights is None:
+            return self._split.rounding
+        return self._split.rounding * self._weights.gain
+
+    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
+        notes = [
+            f"Kept {counted(self._kept, 'pole')} on or beyond the boundary, and reduced the "
+            f"stable part of {counted(self.substitute.model.order, 'state')} to "
+            f"{result.model.order}.{self._hint}"
+        ]
+        if self._split.marginal:
+            notes.append(
+                "The gain is infinite at a kept pole, so the bound and the error are those of the "
+                "stable part. The kept part is the model's own, to rounding."
+            )
+        fields: dict[str, Any] = {"notes": notes, "lower_bound": None}
+        if result.norm == "hinf":
+            fields["norm"] = "linf" if self._unstable else "hinf"
+        if result.norm == "hinf" and result.stable and not self._split.marginal:
+            fields["_measure"] = partial(linf_error, self.given.model.model, reduced)
+        if result.norm == "weighted" and self._weights is not None and not self._split.marginal:
+            fields["_measure"] = partial(self._weights.peak, self.given.model.model, reduced)
+        if result.norm == "hinf" and result.lower_bound is not None:
+            # Another model could keep fewer poles, and more of the stable part.
+            fields["lower_bound"] = self.substitute.lower_bound(reduced.order + self._kept_stable)
+        return fields
+
+
+def sample_time_hint(split: BoundarySplit) -> str:
+    """A sentence for an unstable continuous model that would be stable in discrete time."""
+    if split.outer.is_discrete or split.poles.real.max(initial=0.0) <= 0:
+        return ""
+    if np.abs(split.poles).max() >= 1 or np.abs(poles(split.inner)).max(initial=0.0) >= 1:
+        return ""
+    return " All poles lie inside the unit circle: if it is a discrete model, give dt."
+
+
+def checked_boundary(boundary: Any, discrete: bool) -> float:
+    least, most = (0.0, 1.0) if discrete else (float(np.finfo(float).min), 0.0)
+    if isinstance(boundary, bool) or not isinstance(boundary, Real):
+        valid = False
+    else:
+        valid = least <= float(boundary) <= most
+    if not valid:
+        wanted = "a modulus from 0 to 1" if discrete else "a real part of at most 0"
+        raise InputError(
+            f"boundary is {boundary!r}. Give {wanted}: the poles on and beyond it are kept."
+        )
+    return float(boundary)

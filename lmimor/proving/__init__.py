@@ -1,0 +1,1 @@
+"""Proofs and checks of a bound, on the models as they are stored."""

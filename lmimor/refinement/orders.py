@@ -1,0 +1,309 @@
+"""Orders, tolerances and results by the errors that refined models really have."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from lmimor.arrays import Array
+from lmimor.errors import InputError, LmimorError
+from lmimor.formatting import written_orders
+from lmimor.measures.band import Band
+from lmimor.measures.weights import Weights
+from lmimor.progress import stage
+from lmimor.proving.bounded_real import PROOF_SLACK
+from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
+from lmimor.reduction.result import BoundPart, Caution, LmiSolve, Reduction
+from lmimor.refinement.refine import Candidate, Refiner
+from lmimor.refinement.tuning import POWERS, STEPS, Budget, step_work
+
+# The work that one order may take at effort 1, roughly in seconds.
+_WORK = 10.0
+# What the proof will add to the error, with a little to spare.
+_SLACK = 1 + 1.2 * PROOF_SLACK
+# Another share of a total order is taken if it gains this much. So many are tried at a time.
+_WORTHWHILE, _SHARES, _SHARING_ROUNDS = 0.03, 4, 5
+# The keys that `parts` has for the LMI methods, and so for the default.
+_DEFAULT_PARTS = ("pre-reduction", "truncation", "restoration", "rounding")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of refinement.
+
+    Attributes:
+        preserve: What must be kept.
+        defaults: What is kept besides, where that is possible.
+    """
+
+    refine: bool
+    preserve: frozenset[str] = frozenset()
+    defaults: frozenset[str] = frozenset()
+    effort: float = 1.0
+    time_limit: float | None = None
+
+
+class RefinedAnalysis(Analysis):
+    """Each result's bound is the one that a proof is expected to give, and awaits that proof."""
+
+    def __init__(
+        self,
+        source: FactoredModel,
+        starts: Analysis,
+        weights: Weights | None,
+        settings: Settings,
+        band: Band | None = None,
+    ) -> None:
+        super().__init__(source)
+        self.method = starts.method
+        self._inner, self._weights, self._settings = starts, weights, settings
+        self._refiner, self._deadline = Refiner(source, weights, band), np.inf
+        self._band = band
+
+    def _values(self) -> Sequence[Array]:
+        return self._inner._values()
+
+    def _lower_bound(self, order: int) -> float | None:
+        return super()._lower_bound(order) if self._refiner.is_plain else None
+
+    def _itself(self, note: str) -> Reduction:
+        return self._inner._itself(note)
+
+    def _serve(self, request: Request) -> Reduction:
+        self._deadline = time.monotonic() + (self._settings.time_limit or np.inf)
+        if request.orders is not None:
+            return self._at(request.orders)
+        ranking = StateRanking(self._source.padded(self._values()), request.untouched)
+        if request.tol is not None:
+            return self._meet(request.tol, ranking)
+        return self._at(self._shared(ranking, request.total or 0))
+
+    def _meet(self, tol: float, ranking: StateRanking) -> Reduction:
+        least, most, goal = ranking.least, len(ranking.values) - 1, tol / _SLACK
+        while least <= most and (self._lower_bound(least) or 0.0) > goal:
+            least += 1
+        found: list[tuple[Orders, Reduction]] = []
+
+        def attempt(more: int) -> Reduction | None:
+            with stage(f"trying order {least + more}"), suppress(BadCutError, UnmetError):
+                orders = self._shared(ranking, least + more, goal)
+                result = self._truncate(orders, goal)
+                if result.bound is not None and result.bound <= tol:
+                    found.append((orders, result))
+                    return result
+            return None
+
+        if lowest_order(attempt, 0, most - least) is None:
+            return self._itself(f"No lower order meets tol={tol:g}, so this is the model itself.")
+        orders, enough = found[-1]
+        best = self._at(orders)
+        return best if best.bound is not None and best.bound <= (enough.bound or 0.0) else enough
+
+    def _shared(self, ranking: StateRanking, total: int, goal: float = 0.0) -> Orders:
+        """The total by the singular values, and then moved between blocks while that helps."""
+        orders = ranking.orders(total)
+        if not (self._inner._only_starts and self._settings.refine and self._is_affordable(orders)):
+            return orders
+        errors: dict[Orders, float] = {}
+        budget = self._budget(goal, 1.5)
+
+        def error(shares: Orders) -> float:
+            if shares not in errors:
+                errors[shares] = np.inf
+                with stage(f"trying orders {written_orders(shares)}"), suppress(LmimorError):
+                    starts = self._inner._starts(shares, thorough=False)
+                    errors[shares] = self._attempts(starts, shares, budget, POWERS[:2])[1].error
+            return errors[shares]
+
+        for _ in range(_SHARING_ROUNDS):
+            moves = list(self._moves(orders, ranking))[:_SHARES]
+            if not moves or error(orders) <= goal:
+                break
+            best = min(moves, key=lambda move: np.inf if budget.is_spent else error(move))
+            if not errors.get(best, np.inf) < (1 - _WORTHWHILE) * errors[orders]:
+                break
+            orders = best
+        return orders
+
+    def _moves(self, orders: Orders, ranking: StateRanking) -> Iterator[Orders]:
+        """One or two states from one block to another, the most promising by the values first."""
+        values, moves = self._source.padded(self._values()), []
+        free = [index for index in range(len(orders)) if index not in ranking.untouched]
+        for giver, taker in permutations(free, 2):
+            for count in (1, 2):
+                if count <= orders[giver] and orders[taker] + count <= len(values[taker]):
+                    gained, lost = (
+                        values[taker][orders[taker]],
+                        values[giver][orders[giver] - count],
+                    )
+                    moves.append((-gained / lost if lost else -np.inf, count, giver, taker))
+        for _, count, giver, taker in sorted(moves):
+            yield tuple(n + count * ((i == taker) - (i == giver)) for i, n in enumerate(orders))
+
+    def _truncate(self, orders: Orders, goal: float = 0.0) -> Reduction:
+        starts = self._inner._starts(orders)
+        notes: list[str] = []
+        model = self._source.model.model
+        if not model.n_inputs * model.n_outputs:  # there is no error to lower
+            before = after = self._refiner.best_as_it_is(starts)
+        elif self._is_affordable(orders) and (self._settings.refine or self._choices(orders)[0]):
+            budget = self._budget(goal, 1.0 if self._settings.refine else 0.0)
+            before, after, notes = self._attempts(starts, orders, budget, POWERS)
+            named = self._settings.preserve
+            if named and "integrators" not in named and self._has_integrators(orders):
+                notes.append('The integrators were free to move. Name "integrators" to keep them.')
+            if budget.is_cut_short and self._settings.refine:
+                notes.append("Refinement was cut short, so a better model may exist.")
+        elif self._settings.preserve:
+            raise InputError(
+                f"preserve= needs refinement, which is too much work at order {sum(orders)}. "
+                "Raise effort, or leave it out."
+            )
+        else:
+            if self._settings.refine:
+                notes.append("Refining this many entries would take too long. Raise effort to try.")
+            if not self._inner._only_starts:
+                return starts[0].noting(*notes)
+            before = after = self._refiner.best_as_it_is(starts)
+        if np.isinf(after.error) and self._settings.refine:
+            notes.append(Caution(f"No stable model was found. {self._working_orders(orders)}"))
+        result = self._result_of(after, before).noting(*notes)
+        if not self._settings.refine:
+            return result
+        own = before.model is before.origin.model and not self._inner._only_starts
+        start = before.origin if own else self._result_of(before, before)
+        return replace(result, _start=partial(replace, start))
+
+    def _attempts(
+        self, starts: Sequence[Reduction], orders: Orders, budget: Budget, powers: Sequence[float]
+    ) -> tuple[Candidate, Candidate, list[str]]:
+        """The start, the best model and notes. Defaults give way until there is a good model."""
+        refiner, choices = self._refiner, self._choices(orders)
+        own = None if self._inner._only_starts else refiner.measured(starts[0])
+        for preserve in choices:
+            found = refiner.refined(starts, orders, preserve, budget, powers)
+            if found is None:
+                continue
+            before, after = found
+            if before is not None and after is not before and powers is POWERS:
+                before, after = (
+                    refiner.measured(each.origin, each.model) for each in (before, after)
+                )
+                after = after if after.error < before.error else before
+            if own is not None and not self._settings.preserve:
+                if after.error > own.error * (1 + 1e-6) and preserve:
+                    budget.work = self._budget(0.0, 1.0).work
+                    continue
+                before, after = own, after if after.error < own.error else own
+            before = before or Candidate(after.origin, after.origin.model, np.inf)
+            lost = " and the ".join(sorted(choices[0] - preserve))
+            return before, after, [_GAVE_WAY.format(lost)] if lost else []
+        if self._settings.preserve:
+            raise UnmetError(
+                f"No stable model of order {written_orders(orders)} was found that keeps "
+                f"{' and '.join(map(repr, sorted(self._settings.preserve)))}. Raise the order, or "
+                "preserve less."
+            )
+        best = own or refiner.best_as_it_is(starts)
+        return best, best, []
+
+    def _choices(self, orders: Orders) -> list[frozenset[str]]:
+        """What to preserve, and then the same with ever fewer of the defaults."""
+        wanted = self._settings.preserve | self._settings.defaults
+        if "integrators" in wanted and not self._has_integrators(orders):
+            wanted -= {"integrators"}
+        needed = wanted & self._settings.preserve
+        return list(dict.fromkeys([wanted, (wanted - {"integrators"}) | needed, needed]))
+
+    def _has_integrators(self, orders: Orders) -> bool:
+        """Whether any block that is to be reduced has some."""
+        blocks = zip(orders, self._source.model.blocks, self._refiner.integrators, strict=False)
+        return any(order < size and count for order, size, count in blocks)
+
+    def _budget(self, goal: float, share: float) -> Budget:
+        return Budget(share * _WORK * self._settings.effort, self._deadline, goal)
+
+    def _is_affordable(self, orders: Orders) -> bool:
+        """Whether the work allows a stage or two, judged from the sizes alone."""
+        model = self._source.model
+        parts = getattr(model.model, "subsystems", [model.model] * len(orders))
+        sizes = zip(orders, model.blocks, parts, strict=True)
+        tuned = [(n, part.n_outputs, part.n_inputs) for n, size, part in sizes if n < size]
+        signals = model.model.n_inputs + model.model.n_outputs
+        return STEPS * step_work(tuned, sum(orders), signals, 200) <= _WORK * max(
+            1.0, self._settings.effort
+        )
+
+    def _working_orders(self, orders: Orders) -> str:
+        """A sentence on the nearest orders that have a stable start."""
+        blocks, found = self._source.model.blocks, []
+        for direction in (-1, 1):
+            for distance in range(1, 9):
+                pairs = zip(orders, blocks, strict=True)
+                near = tuple(
+                    n if n == size else min(max(n + direction * distance, 0), size)
+                    for n, size in pairs
+                )
+                with suppress(LmimorError):
+                    if near == blocks or any(
+                        s.stable for s in self._inner._starts(near, thorough=False)
+                    ):
+                        found.append(str(near if self._source.model.structured else near[0]))
+                        break
+        return (
+            f"The nearest orders that work are {' and '.join(found)}."
+            if found
+            else "Raise the order."
+        )
+
+    def _result_of(self, candidate: Candidate, start: Candidate) -> Reduction:
+        """The result for a model, under the name of the method that gave the best start."""
+        origin, original = start.origin, self._source.model
+        stable = bool(np.isfinite(candidate.error))
+        keys = _DEFAULT_PARTS if self._inner._only_starts else dict(origin.parts)
+        parts = dict.fromkeys(keys, 0.0) | {"truncation": candidate.error * _SLACK}
+        kept = (
+            "method",
+            "values",
+            "norm",
+            "lower_bound",
+            "objective",
+            "frequency",
+            "statistics",
+            "rounds",
+        )
+        fields: dict[str, Any] = {name: getattr(origin, name) for name in kept}
+        fields["_lmi"] = origin._lmi or (LmiSolve(origin) if origin.certificate else None)
+        if candidate.model is origin.model:
+            fields["notes"] = origin.notes
+        elif candidate is not start:
+            fields["_start_error"] = start.error
+        result = self._result(
+            original.like(candidate.model, candidate.origin.order),
+            list(map(BoundPart, parts, parts.values())) if stable else None,
+            certified=False,
+            stable=stable,
+            _unproven=stable,
+            **fields,
+        )
+        if self._band is not None:
+            return self._in_band(result, self._band)
+        return (
+            result
+            if self._weights is None
+            else self._weighted(result, self._weights, origin.lower_bound)
+        )
+
+
+class UnmetError(InputError):
+    """No stable model of this order has the properties that are to be preserved."""
+
+
+_GAVE_WAY = "The {} could not be kept at this order without losing stability or accuracy."
