@@ -1,7 +1,4 @@
-"""The public surface of the installed lmimor as plain data, to compare with a release's.
-
-`python -m tests.released.surface` prints it. `surface.json` holds that of version 0.1.0.
-"""
+"""The public surface of the installed lmimor as plain data, to compare with a release's."""
 
 import dataclasses
 import inspect
@@ -14,7 +11,6 @@ from importlib import import_module
 import typer
 
 import lmimor
-from lmimor.api import METHODS
 from lmimor.cli.app import app, run
 
 MODULES = ["lmimor", "lmimor.equations", "lmimor.examples", "lmimor.methods", "lmimor.plotting"]
@@ -32,6 +28,8 @@ COMMANDS = [
     "reduce example:feedback-loop --order 4,2 --certificate proof.npz",
     "verify proof.npz",
     "compare example:feedback-loop --order 4,2 --methods subsystem",
+    "reduce example:sandberg-system --order 2 --method balanced --output reduced.npz",
+    "certify example:sandberg-system reduced.npz",
 ]
 
 
@@ -103,17 +101,9 @@ def name_lists():
             lists[f"bases of {path}"] = [base.__name__ for base in value.__mro__]
     certificate = lmimor.reduce(lmimor.examples.sandberg_system(4), 2).certificate
     lists["attributes of a certificate"] = attributes(certificate)
-    lists |= {f"options of {name}": method.options for name, method in METHODS.items()}
+    methods = import_module("lmimor.methods.dispatch").METHODS  # the path that every release has
+    lists |= {f"options of {name}": method.options for name, method in methods.items()}
     for name, command in typer.main.get_command(app).commands.items():
         lists[f"flags of {name}"] = [flag for each in command.params for flag in each.opts]
     lists |= {f"JSON of {line}": paths for line, paths in json_fields().items()}
     return {title: list(names) for title, names in lists.items()}
-
-
-if __name__ == "__main__":
-    sections = {"signatures": signatures(), "lists": name_lists()}
-    lines = [
-        ",\n".join(f"{json.dumps(key)}: {json.dumps(entry)}" for key, entry in section.items())
-        for section in sections.values()
-    ]
-    print('{{"signatures": {{\n{}\n}}, "lists": {{\n{}\n}}}}'.format(*lines))

@@ -1,17 +1,26 @@
-"""Programs written against version 0.1.0 keep working, and what they stored still opens."""
+"""Programs written against a release keep working, and what they stored still opens."""
 
 import json
 import pickle
+import re
+import zipfile
 from pathlib import Path
 
 import pytest
 
 import lmimor
-from tests.released import surface
+from tests.released import calls, stored, surface
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "surface.json").read_text(encoding="utf-8"))
-EXAMPLES = json.loads((HERE / "examples.json").read_text(encoding="utf-8"))
+RELEASES = ["0.1.0", "0.2.0"]
+
+
+def fixture(release, name):
+    return json.loads((HERE / release / f"{name}.json").read_text(encoding="utf-8"))
+
+
+PAGES = [(release, page) for release in RELEASES for page in fixture(release, "examples")]
+RESULTS = fixture("0.2.0", "results")
 
 
 def accepts_every_call(old, new):
@@ -25,8 +34,9 @@ def accepts_every_call(old, new):
     )
 
 
-def test_signatures_accept_every_released_call():
-    now, released = surface.signatures(), RELEASED["signatures"]
+@pytest.mark.parametrize("release", RELEASES)
+def test_signatures_accept_every_released_call(release):
+    now, released = surface.signatures(), fixture(release, "surface")["signatures"]
     assert [name for name in released if not accepts_every_call(released[name], now[name])] == []
 
 
@@ -37,30 +47,89 @@ def test_a_changed_signature_is_noticed():
         assert not accepts_every_call(old, surface.parameters(new))
 
 
-def test_names_flags_and_json_fields_are_all_still_there():
-    now = surface.name_lists()
-    lost = {title: set(names) - set(now[title]) for title, names in RELEASED["lists"].items()}
+@pytest.fixture(scope="module")
+def now():
+    return surface.name_lists()
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_flags_and_json_fields_are_all_still_there(release, now):
+    released = fixture(release, "surface")["lists"]
+    lost = {title: set(names) - set(now[title]) for title, names in released.items()}
     assert {title: names for title, names in lost.items() if names} == {}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", EXAMPLES)
-def test_the_released_manual_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("release", "page"), PAGES)
+def test_the_released_manual_runs(release, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     namespace = {"__name__": "__main__"}
-    for index, lines in enumerate(EXAMPLES[page]):
+    for index, lines in enumerate(fixture(release, "examples")[page]):
         exec(compile("\n".join(lines), f"{page}, block {index}", "exec"), namespace)
 
 
-def test_pickled_results_load_and_measure_their_errors():
-    stored = pickle.loads((HERE / "results.pickle").read_bytes())
-    for name, (result, error) in stored["results"].items():
+def test_the_first_release_s_pickles_load_and_measure_their_errors():
+    kept = pickle.loads((HERE / "0.1.0" / "results.pickle").read_bytes())
+    for name, (result, error) in kept["results"].items():
         assert isinstance(result, lmimor.Reduction), name
         assert result.error() == pytest.approx(error, rel=1e-6), name
         assert result.to_dict()["bound"] == result.bound
         assert result.method in repr(result)
-    default = stored["results"]["default"][0]
+    default = kept["results"]["default"][0]
     assert lmimor.verify(default) == default.bound
     assert default.gramians.R.shape == (default.certificate.working.order,) * 2
-    assert "balanced" in repr(stored["comparison"])
+    assert "balanced" in repr(kept["comparison"])
+
+
+def differences(old, new, path=""):
+    """Where `new` lacks or changes an entry of `old`. It may add keys."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        pairs = [(f"{path}.{key}", old[key], new.get(key, "missing")) for key in old]
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        pairs = [(f"{path}[{i}]", *pair) for i, pair in enumerate(zip(old, new, strict=True))]
+    else:
+        same = new == (pytest.approx(old, rel=1e-6, abs=0) if isinstance(old, float) else old)
+        return [] if same else [f"{path}: {old!r} became {new!r}"]
+    return [line for where, *pair in pairs for line in differences(*pair, where)]
+
+
+def test_a_changed_reading_is_noticed():
+    old = {"a": [1e-20, "x"], "b": None}
+    assert differences(old, old | {"c": 1}) == []
+    for new in ({"a": old["a"]}, old | {"a": [2e-20, "x"]}, old | {"a": [1e-20]}, old | {"b": 0}):
+        assert len(differences(old, new)) == 1
+
+
+@pytest.mark.parametrize("name", RESULTS["pickles"])
+def test_a_pickle_reads_as_it_did_and_pickles_again(name, request):
+    if name == "analysis, auto":
+        reason = "Its Refiner has the attribute _landscapes, which is now _loop_errors."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    with zipfile.ZipFile(HERE / "0.2.0" / "pickles.zip") as archive:
+        subject = pickle.loads(archive.read(name))
+    unread = pickle.dumps(subject)
+    recorded, found = RESULTS["pickles"][name], stored.readings(subject)
+    assert differences(recorded, found) == []
+    assert differences(recorded, stored.readings(pickle.loads(unread))) == []
+    assert type(pickle.loads(pickle.dumps(subject))) is type(subject)
+
+
+def wording(notes):
+    """The notes without their residuals, which differ between processors."""
+    return [re.sub(r"\de-\d+", "", note) for note in notes]
+
+
+@pytest.mark.parametrize("name", RESULTS["calls"])
+def test_a_call_gives_what_it_gave(name):
+    call, old = calls.CALLS[name], RESULTS["calls"][name]
+    new = calls.figures(call.run())
+    assert new["norm"] == old["norm"]
+    assert new["certified"] or not old["certified"]
+    assert new["error"] == pytest.approx(old["error"], rel=0.1 if call.tuned else 1e-6, abs=0)
+    if call.tuned:
+        return
+    same = ("order", "method", "stable", "sampled", "lower_bound")
+    assert differences({key: old[key] for key in same}, new) == []
+    assert wording(new["notes"]) == wording(old["notes"])
+    assert old["bound"] is None or new["bound"] <= old["bound"] * (1 + 1e-6)
