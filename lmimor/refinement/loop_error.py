@@ -7,6 +7,7 @@ import numpy as np
 
 from lmimor.arrays import Array, dense, slices
 from lmimor.measures.peak.level_sets import EVERYWHERE, Ends, boundary_points, continuous_poles
+from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection, wiring_matrices
 from lmimor.refinement.parameters import Parameters
@@ -19,7 +20,7 @@ _MARGIN = 0.2
 _REACH = 4.0
 _POINTS_PER_DECADE = 8
 _MOST_PEAKS = 48
-_ZOOMS = 5
+_PEAK_TOLERANCE = 1e-3
 
 
 class Limits(NamedTuple):
@@ -136,24 +137,12 @@ class ErrorMap:
         values = gains(grid)
         if not np.isfinite(values).all():
             return np.inf, grid[:0]
-        padded, peak = np.pad(values, 1), float(values.max())
-        tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-        tops = tops[np.argsort(-values[tops], kind="stable")[:_MOST_PEAKS]]
-        tops = tops[values[tops] >= 0.05 * peak]
-        brackets = np.pad(grid, 1, mode="edge")[tops[:, None] + np.arange(3)]
-        for _ in range(_ZOOMS):
-            below, centre, above = brackets.T
-            fine = np.column_stack(
-                [below, (below + centre) / 2, centre, (centre + above) / 2, above]
-            )
-            values = gains(fine[:, 1:4].ravel()).reshape(-1, 3)
-            brackets = np.take_along_axis(fine, values.argmax(axis=1)[:, None] + np.arange(3), 1)
-            peak = max(peak, float(values.max(initial=0.0)))
-        return peak, brackets[:, 1]
+        tops = grid_maxima(values, _MOST_PEAKS, 0.05)
+        places, heights = zoom(gains, grid, values, tops, _PEAK_TOLERANCE, every=True)
+        return float(heights.max(initial=values.max())), places
 
     def _distinct(self, frequencies: Array) -> Array:
-        frequencies = np.unique(np.clip(frequencies, *self.ends))
-        return frequencies[np.diff(frequencies, prepend=0.0) > 1e-12 * frequencies]
+        return distinct(np.clip(frequencies, *self.ends))
 
 
 def _around(poles: Array) -> Array:

@@ -2,11 +2,12 @@
 
 A level γ is crossed by a singular value of G(iω) exactly where iω is an eigenvalue of a
 Hamiltonian matrix, so a level with no such eigenvalue lies above the peak.
-Large models first try `peak_bisection`, which is quicker where it applies.
+Large models first try `bisection`, which is quicker where it applies.
 Discrete models are handled through the map z = (1 + s) / (1 - s), so ω is always on [0, ∞].
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ import scipy.linalg as la
 from lmimor.arrays import Array, largest_entry, largest_gains
 from lmimor.errors import SolverError
 from lmimor.measures.peak.bisection import RIVALRY, highest_maxima
+from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
 from lmimor.progress import report
 from lmimor.systems.triangular import TriangularModel
 
@@ -27,12 +29,9 @@ _MAX_LEVELS = 50
 # threshold decides: each eigenvalue within this angle is a candidate, and G is evaluated there.
 _NEAR_AXIS = 0.2
 _REFINED_PEAKS = 6
-_MAX_ZOOMS = 16
 _SCANNED_ORDER = 200
 # Below this order, level sets take only hundredths of a second, and serve every model.
 _BISECTED_ORDER = 80
-# A zoom also tries brackets around the vertex of a parabola, of these shares of the width.
-_LEAPS = np.array([2.0**-5, 2.0**-9])
 # Entries of G held at once, which matters with hundreds of inputs and outputs.
 _BATCH_ENTRIES = 2**21
 # The QZ algorithm is slow on large pencils, so above this order it runs only where forming the
@@ -149,61 +148,17 @@ def _climb(model: TriangularModel, frequencies: Array, band: Ends, confirmed: fl
     system = model.system
     at_infinity = model.transfer(np.array([-1.0]))[0] if system.is_discrete else system.D
     at_infinity = at_infinity * np.isinf(band[1])
-    frequencies = np.unique(np.clip(np.append(frequencies, band), *band))
-    frequencies = frequencies[np.isfinite(frequencies)]
-    # Conjugate poles give twins that differ by rounding, which would leave no room to refine.
-    frequencies = frequencies[np.diff(frequencies, prepend=-np.inf) > 1e-13 * frequencies]
-    gains, harmless = _scan(model, frequencies)
+    frequencies = np.clip(np.append(frequencies, band), *band)
+    grid = distinct(frequencies[np.isfinite(frequencies)])
+    gains, harmless = _scan(model, grid)
     if harmless and gains.max() <= confirmed:
         return Peak(0.0, 0.0)
-    padded = np.pad(gains, 1)
-    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
-    tops = tops[np.argsort(-gains[tops])[:_REFINED_PEAKS]]
-    ends = np.concatenate([band[:1], frequencies, [min(4 * frequencies[-1], band[1])]])
-    around = tops[:, None] + np.arange(3)
-    best = _zoom(model, ends[around], padded[around])
+    tops, beyond = grid_maxima(gains, _REFINED_PEAKS), min(4 * grid[-1], band[1])
+    places, heights = zoom(
+        partial(_gains, model), grid, gains, tops, PEAK_TOLERANCE / 1000, beyond=beyond
+    )
+    best = max(map(Peak, heights.tolist(), places.tolist()), default=Peak(0.0, 0.0))
     return max(best, Peak(float(la.norm(at_infinity, 2)), np.inf), key=lambda peak: peak.gain)
-
-
-def _zoom(model: TriangularModel, brackets: Array, gains: Array) -> Peak:
-    """The largest gain met in narrowing each row (below, top, above) to a local maximum."""
-    best = Peak(0.0, 0.0)
-    fractions, before = np.linspace(0, 1, 5), np.full(len(brackets), np.inf)
-    for _ in range(_MAX_ZOOMS):
-        below, centre, above = np.hsplit(brackets, 3)
-        sides = below + (centre - below) * fractions[:-1], centre + (above - centre) * fractions
-        vertex, steps = _vertex(brackets, gains), (above - below) * _LEAPS
-        leaps = [vertex + step[:, None] * np.arange(-1, 2) for step in steps.T]
-        grid = np.clip(np.hstack([*sides, *leaps]), below, above)
-        distinct, places = np.unique(grid, return_inverse=True)
-        gains = _gains(model, distinct)[places].reshape(grid.shape)
-        best = max(best, Peak(float(gains.max()), float(grid.flat[gains.argmax()])))
-        first = np.argmax(gains[:, 1:8], axis=1)
-        for start in range(9, grid.shape[1], 3):
-            # A leap counts only if it encloses the top. Otherwise the even grid decides.
-            highest = gains[:, start + 1] >= gains.max(axis=1)
-            encloses = (np.diff(grid[:, start : start + 3]) > 0).all(axis=1)
-            first[highest & encloses] = start
-        around = first[:, None] + np.arange(3)
-        brackets, gains = (np.take_along_axis(part, around, 1) for part in (grid, gains))
-        spread = np.ptp(gains, axis=1)
-        # A small spread that has stopped shrinking is the rounding in G.
-        settled = spread <= best.gain * np.where(spread > before / 2, PEAK_TOLERANCE, 1e-12)
-        hopeful = ~settled & (gains.max(axis=1) + 4 * spread >= best.gain)
-        brackets, gains, before = brackets[hopeful], gains[hopeful], spread[hopeful]
-        if not len(brackets):
-            break
-    return best
-
-
-@np.errstate(all="ignore")
-def _vertex(brackets: Array, gains: Array) -> Array:
-    """The top of each bracket if 1 / gain² is a parabola, as it is near a resonance."""
-    centre, width = brackets[:, 1:2], brackets[:, 2:] - brackets[:, :1]
-    offsets = (brackets[:, ::2] - centre) / width
-    slopes = ((gains[:, 1:2] / gains[:, ::2]) ** 2 - 1) / offsets
-    shift = (offsets[:, :1] - slopes[:, :1] / np.diff(slopes)) / 2
-    return np.asarray(centre + width * np.where(np.abs(shift) < 1, shift, 0.0))
 
 
 def _candidates(eigenvalues: Array, band: Ends) -> Array:

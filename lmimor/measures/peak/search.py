@@ -3,15 +3,17 @@
 It is cheaper than the level-set method and may miss a peak. The proof then fails, and says where.
 """
 
+from functools import partial
+
 import numpy as np
 
 from lmimor.arrays import Array, largest_gains
 from lmimor.measures.error_balancing import Midpoint
+from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
 
 _BATCH_ENTRIES = 2**21
 _BLOCK = 48
 _REFINED_PEAKS = 24
-_ZOOMS = 12
 _TOLERANCE = 1e-6
 
 
@@ -25,32 +27,11 @@ def searched_peak(model: Midpoint, suspects: Array | None = None) -> float:
     grid = _grid(model, 10)
     if suspects is not None:
         suspects = np.unique(suspects)
-        grid = np.unique(np.concatenate([grid, suspects, (suspects[1:] + suspects[:-1]) / 2]))
-    # Twins that differ by rounding would leave no room to refine between them.
-    grid = grid[np.diff(grid, prepend=-np.inf) > 1e-13 * grid]
+        grid = distinct(np.concatenate([grid, suspects, (suspects[1:] + suspects[:-1]) / 2]))
     gains = _gains(model, grid)
-    peak, padded = float(gains.max()), np.pad(gains, 1)
-    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains >= 0.7 * peak))
-    tops = tops[np.argsort(-gains[tops])[:_REFINED_PEAKS]]
-    brackets = np.concatenate([[0.0], grid, [4 * grid[-1]]])[tops[:, None] + np.arange(3)]
-    fractions = np.linspace(0, 1, 7)
-    for _ in range(_ZOOMS):
-        if not len(brackets):
-            break
-        below, centre, above = brackets.T[:, :, None]
-        grid = np.hstack(
-            [below + (centre - below) * fractions[:-1], centre + (above - centre) * fractions]
-        )
-        gains = _gains(model, grid.ravel()).reshape(grid.shape)
-        peak = max(peak, float(gains.max()))
-        around = (
-            np.arange(len(grid))[:, None],
-            gains[:, 1:-1].argmax(axis=1)[:, None] + np.arange(3),
-        )
-        brackets, gains = grid[around], gains[around]
-        spread = np.ptp(gains, axis=1)
-        brackets = brackets[(spread > _TOLERANCE * peak) & (gains[:, 1] + 4 * spread >= peak)]
-    return max(peak, float(largest_gains(model.D[None])[0]))
+    tops = grid_maxima(gains, _REFINED_PEAKS, 0.7)
+    heights = zoom(partial(_gains, model), grid, gains, tops, _TOLERANCE, beyond=4 * grid[-1])[1]
+    return float(max(gains.max(), *heights, largest_gains(model.D[None])[0]))
 
 
 def _grid(model: Midpoint, per_decade: int) -> Array:
@@ -60,7 +41,7 @@ def _grid(model: Midpoint, per_decade: int) -> Array:
     parts = [np.zeros(1), np.logspace(low, high, int(per_decade * (high - low))), resonant.imag]
     if per_decade > 2:
         parts += [resonant.imag + resonant.real, resonant.imag - resonant.real]
-    return np.unique(np.concatenate(parts))
+    return distinct(np.concatenate(parts))
 
 
 def _gains(model: Midpoint, frequencies: Array) -> Array:

@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-from scipy.optimize import minimize_scalar
 
-from lmimor.arrays import Array
+from lmimor.arrays import Array, largest_gains
 from lmimor.equations.sparse.factors import LowRankFactors, StalledError
 from lmimor.equations.sparse.feedback import TransposedPencil
 from lmimor.equations.sparse.newton import UnstableStartError, newton_adi
@@ -16,6 +14,7 @@ from lmimor.errors import InputError, UnstableError
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable
 from lmimor.measures.norms import hankel_singular_values
 from lmimor.measures.peak.level_sets import boundary_points
+from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
 from lmimor.methods.riccati.base import coprime_difference
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
@@ -139,20 +138,13 @@ def _frequencies(error: System) -> Array:
         return np.zeros(1)
     form = TriangularModel(error)
     low, high = np.abs(form.poles).min() / 10, np.abs(form.poles).max() * 10
-    grid = np.unique(
-        np.append(np.geomspace(low, high, 400), form.poles.imag[form.poles.imag > low])
-    )
+    grid = distinct(np.append(np.geomspace(low, high, 400), form.poles.imag[form.poles.imag > low]))
 
-    def gains(omega: Any) -> Array:
-        return np.asarray(np.linalg.norm(form.transfer(1j * np.atleast_1d(omega)), 2, (1, 2)))
+    def gains(omega: Array) -> Array:
+        return largest_gains(form.transfer(1j * omega))
 
     values = gains(grid)
-    tops = 1 + np.flatnonzero(values[1:-1] >= np.maximum(values[:-2], values[2:]))
-    tops = tops[np.argsort(-values[tops])[:_PEAKS]]
-    refined = [
-        minimize_scalar(
-            lambda x: -gains(np.exp(x))[0], bounds=tuple(np.log(grid[[k - 1, k + 1]]))
-        ).x
-        for k in tops
-    ]
-    return np.concatenate([[0.0], np.geomspace(low, high, _GRID), grid[tops], np.exp(refined)])
+    tops = grid_maxima(values, _PEAKS + 2)
+    tops = tops[(tops > 0) & (tops < len(grid) - 1)][:_PEAKS]  # the ends are sampled anyway
+    refined = zoom(gains, grid, values, tops, 1e-9, every=True)[0]
+    return np.concatenate([[0.0], np.geomspace(low, high, _GRID), grid[tops], refined])
