@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lmimor
-from experiments import (
+from experiments.replications import (
     boess_models as models,
     boess_shallow_water,
     boess_sweeps,

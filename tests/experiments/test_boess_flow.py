@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from experiments.boess_flow import Flow
+from experiments.replications.boess_flow import Flow
 
 
 @pytest.mark.parametrize(

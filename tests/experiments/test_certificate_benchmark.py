@@ -1,6 +1,6 @@
 import json
 
-from experiments import certificate_benchmark
+from experiments.benchmarks import certificate_benchmark
 from lmimor.certificates import error_system as enclosure
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lmimor
-from experiments import compare_bounds, network_scaling
+from experiments.benchmarks import compare_bounds, network_scaling
 
 
 def saved_rows(path):

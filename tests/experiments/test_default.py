@@ -3,7 +3,7 @@ from statistics import geometric_mean
 
 import pytest
 
-from experiments import default_scaling, realistic_loops
+from experiments.benchmarks import default_scaling, realistic_loops
 
 
 def rows_of(experiment, folder, *arguments):

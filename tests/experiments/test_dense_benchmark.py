@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from experiments import dense_benchmark
+from experiments.benchmarks import dense_benchmark
 
 
 def test_the_balanced_routes_agree_with_slicot(tmp_path):

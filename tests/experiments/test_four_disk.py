@@ -3,7 +3,7 @@ import json
 import pytest
 
 import lmimor
-from experiments import four_disk
+from experiments.benchmarks import four_disk
 
 
 def test_the_example_is_the_published_loop(data):

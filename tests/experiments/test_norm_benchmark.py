@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from experiments import norm_benchmark, version_benchmark
+from experiments.benchmarks import norm_benchmark, version_benchmark
 
 
 def test_the_norm_is_slicots_and_the_error_is_within_its_bound(tmp_path):

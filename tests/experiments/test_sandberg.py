@@ -4,7 +4,7 @@ import json
 import pytest
 
 import lmimor
-from experiments import sandberg_loop, sandberg_table
+from experiments.replications import sandberg_loop, sandberg_table
 from lmimor.examples import feedback_loop
 from tests.studies.cluster import dask_cluster
 from tests.support import assert_certified

@@ -3,7 +3,7 @@ import json
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments import scalapack_benchmark
+from experiments.benchmarks import scalapack_benchmark
 from experiments.ranks import missing
 
 

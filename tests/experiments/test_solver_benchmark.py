@@ -3,7 +3,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from experiments import solver_benchmark
+from experiments.benchmarks import solver_benchmark
 
 
 @pytest.mark.slow

@@ -7,9 +7,9 @@ from hypothesis import given, strategies as st
 
 import lmimor
 from experiments import soundness
-from experiments.soundness_exact import Transfer, peak
-from experiments.soundness_judge import judge, measured_error
-from experiments.soundness_models import CALLS, FAMILIES, Case, case, large
+from experiments.soundness.exact import Transfer, peak
+from experiments.soundness.judge import judge, measured_error
+from experiments.soundness.models import CALLS, FAMILIES, Case, case, large
 from tests.certificates.exact import error_at, ladder, static, true_error
 from tests.support import diagonal, random_system, seeds, slycot_error, transfer
 from tests.systems.constrained import chain
@@ -98,7 +98,9 @@ def test_a_fault_fails_the_run(fault, tmp_path, monkeypatch):
         return replace(result, certified=False, certificate=replace(result.certificate, bound=1e-9))
 
     monkeypatch.setattr(lmimor, "reduce", reduce)
-    monkeypatch.setattr(soundness, "case", lambda _: Case(diagonal(-1, -2), 1, {}, "mild", "auto"))
+    monkeypatch.setattr(
+        soundness.search, "case", lambda _: Case(diagonal(-1, -2), 1, {}, "mild", "auto")
+    )
     with pytest.raises(SystemExit, match=r"seeds \[0, 1\]"):
         soundness.main(["--systems", "2", "--output", str(tmp_path)])
     name = "certificate does not verify" if fault == "certificate" else "foreign exception"

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from experiments import sparse_benchmark
+from experiments.benchmarks import sparse_benchmark
 
 
 def quick_rows(folder, *parts):

@@ -1,6 +1,6 @@
 import json
 
-from experiments import sparse_certificates
+from experiments.benchmarks import sparse_certificates
 
 
 def test_the_default_is_certified_and_verified_from_its_file(tmp_path, capsys):

@@ -1,6 +1,6 @@
 import json
 
-from experiments import sparse_solvers
+from experiments.benchmarks import sparse_solvers
 
 
 def test_quick_run_solves_every_equation(tmp_path):

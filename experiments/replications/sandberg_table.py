@@ -14,7 +14,7 @@ from typing import Any
 
 import lmimor
 from experiments import reporting
-from experiments.solver_benchmark import plain_cvxpy
+from experiments.benchmarks.solver_benchmark import plain_cvxpy
 from lmimor.examples import sandberg_system
 
 COLUMNS = {

@@ -5,7 +5,8 @@ Writes boess-tables.md and .json. The run is so short that --quick does the same
 
 from collections.abc import Sequence
 
-from experiments import boess_models as models, reporting
+from experiments import reporting
+from experiments.replications import boess_models as models
 
 ALPHA = 12.0
 TABLE_ORDERS = {"Table 1": 10, "Table 2": 5}

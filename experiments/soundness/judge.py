@@ -8,7 +8,7 @@ from flint import acb, acb_poly, ctx
 
 import lmimor
 from experiments.reporting import Row
-from experiments.soundness_exact import (
+from experiments.soundness.exact import (
     Gain,
     Transfer,
     exact,
@@ -16,7 +16,7 @@ from experiments.soundness_exact import (
     mirrored,
     peak,
 )
-from experiments.soundness_models import Case
+from experiments.soundness.models import Case
 
 # The gains are rounded to floats, and a summit is found to about the second of these shares.
 _ROUNDING, _SEARCH = 1e-13, 1e-7

@@ -54,7 +54,7 @@ def measure_on_this_rank(route, order):
 
 def measure(route, ranks, order):
     program = (
-        "from experiments.scalapack_benchmark import measure_on_this_rank; "
+        "from experiments.benchmarks.scalapack_benchmark import measure_on_this_rank; "
         f"measure_on_this_rank({route!r}, {order})"
     )
     run = mpirun(ranks, sys.executable, "-c", program, seconds=3600)

@@ -11,7 +11,7 @@ from numpy.random import Generator as Random
 from scipy import signal
 
 import lmimor
-from experiments.soundness_exact import ONE, S, Transfer, exact, peak, polynomials
+from experiments.soundness.exact import ONE, S, Transfer, exact, peak, polynomials
 from lmimor.models.interconnection import Model
 
 PLAIN = ("MIMO", "badly scaled", "lightly damped", "stiff", "non-minimal", "feedthrough")

@@ -12,8 +12,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import lmimor
-from experiments import boess_models as models, reporting
-from experiments.boess_flow import FIELDS, Flow
+from experiments import reporting
+from experiments.replications import boess_models as models
+from experiments.replications.boess_flow import FIELDS, Flow
 from experiments.reporting import Row
 from lmimor.arrays import Array
 from lmimor.formatting import rounded_up

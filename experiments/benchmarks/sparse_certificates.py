@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 
 import lmimor
 from experiments import reporting
+from experiments.benchmarks.sparse_benchmark import QUICK_MODEL, load, rail_file, spawn
 from experiments.reporting import Row
-from experiments.sparse_benchmark import QUICK_MODEL, load, rail_file, spawn
 
 ORDERS = {"rail": 20, "heat": 6}
 RAILS = ("rail_20209", "rail_79841")
@@ -51,7 +51,7 @@ def timed(model: str, order: str) -> None:
 def measure(model: str, order: int) -> Row:
     if not model.startswith("heat"):
         rail_file(model)
-    script = "import sys; from experiments.sparse_certificates import timed; timed(*sys.argv[1:])"
+    script = f"import sys; from {__spec__.name} import timed; timed(*sys.argv[1:])"
     output, _ = spawn(["-c", script, model, str(order)], Path.cwd())
     return json.loads(output.splitlines()[-1])
 

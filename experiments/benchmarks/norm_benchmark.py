@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import lmimor
 from experiments import reporting
-from experiments.dense_benchmark import ORDER, load
+from experiments.benchmarks.dense_benchmark import ORDER, load
 from experiments.reporting import Row
 from lmimor.systems.realization import standard_form
 

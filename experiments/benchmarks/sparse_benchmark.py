@@ -106,7 +106,7 @@ def measure(part: str, model: str, route: str, threads: int | None) -> Row:
         return usage | {"output": output}
     if not model.startswith("heat"):
         rail_file(model)
-    script = "import sys; from experiments.sparse_benchmark import timed; timed(*sys.argv[1:])"
+    script = f"import sys; from {__spec__.name} import timed; timed(*sys.argv[1:])"
     output, usage = spawn(["-c", script, model, route, str(threads)], Path.cwd())
     return usage | json.loads(output.splitlines()[-1])
 

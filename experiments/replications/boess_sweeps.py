@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import lmimor
-from experiments import boess_models as models, reporting
+from experiments import reporting
+from experiments.replications import boess_models as models
 from experiments.reporting import Row
 
 # Each model, with an α just outside its poles.

@@ -13,7 +13,7 @@ import numpy as np
 
 import lmimor
 from experiments import reporting
-from experiments.dense_benchmark import FILES, ORDER, load
+from experiments.benchmarks.dense_benchmark import FILES, ORDER, load
 from experiments.reporting import Row
 
 HERE = Path(lmimor.__file__).parents[1]

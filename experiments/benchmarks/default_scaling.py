@@ -11,7 +11,7 @@ import scipy.linalg as la
 
 import lmimor
 from experiments import reporting
-from experiments.network_scaling import KEPT, chain
+from experiments.benchmarks.network_scaling import KEPT, chain
 from experiments.reporting import Row
 
 SIZES = {"order": (10, 30, 100), "states": (100, 300, 1000), "subsystems": (3, 10, 30, 100)}

@@ -101,7 +101,7 @@ def measure_apart(name: str, order: int, threads: int) -> Record:
     output = subprocess.run(
         [sys.executable, "-m", "experiments.solver_benchmark", "--measure", name, str(order)],
         env=os.environ | dict.fromkeys(_THREAD_SETTINGS, str(threads)),
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         stdout=subprocess.PIPE,
         check=True,
     ).stdout

@@ -15,8 +15,8 @@ from functools import partial
 import lmimor
 from experiments import reporting
 from experiments.reporting import Row
-from experiments.soundness_judge import judge
-from experiments.soundness_models import CALLS, FAMILIES, Case, case
+from experiments.soundness.judge import judge
+from experiments.soundness.models import CALLS, FAMILIES, Case, case
 
 FAULTS = (
     "false bound",
@@ -107,7 +107,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
     reporting.publish(stem, report(rows))
     if faulty := [row["seed"] for row in rows if row["faults"]]:
         sys.exit(f"Faults at seeds {faulty}; see {stem}.json.")
-
-
-if __name__ == "__main__":
-    reporting.run(main)
