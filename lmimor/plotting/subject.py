@@ -18,6 +18,7 @@ from lmimor.plotting.canvas import literal, method_name
 from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
+from lmimor.systems.evaluation import solved_response
 from lmimor.systems.operators import is_large
 from lmimor.systems.system import System, common_sample_time
 from lmimor.systems.triangular import TriangularModel
@@ -108,10 +109,7 @@ class Subject:
 
     def _solved(self, G: System, point: complex) -> Array:
         with suppress(SingularPencilError):
-            solve = self._pencil.factor(-1, point)
-            if G.n_inputs <= G.n_outputs:
-                return np.asarray(G.C @ solve(G.B, False) + G.D)
-            return np.asarray(solve(G.C.T, True).T @ G.B + G.D)
+            return np.asarray(solved_response(self._pencil.factor(-1, point), G.B, G.C) + G.D)
         return np.full(G.D.shape, np.nan)
 
     def step(self, spacing: float, count: int, channel: Channel | None) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.measures.peak.level_sets import boundary_points, continuous_poles
 from lmimor.refinement.parameters import WORST_CONDITION
+from lmimor.systems.evaluation import PartialFractions
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 
@@ -33,22 +34,16 @@ class Response:
         if not (G.order and G.D.size and 0 < sizes.max() < np.inf):
             return
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            self._modes, V = np.linalg.eig(G.A)
-            residues = np.einsum("pn,nm->npm", G.C @ V, np.linalg.solve(V, G.B))
-            self._residues = residues.reshape(G.order, -1)
+            modes, V = np.linalg.eig(G.A)
+            fractions = PartialFractions.of(modes, np.linalg.solve(V, G.B), G.C @ V, G.D)
             low = sizes[sizes > 1e-14 * sizes.max()].min()
             points = boundary_points(np.geomspace(low / 9, 3 * sizes.max(), 12), discrete)
             exact = self._form.transfer(points)
-            if np.abs(self._by_modes(points) - exact).max() <= accuracy * np.abs(exact).max():
-                self._evaluate = self._by_modes
+            if np.abs(fractions.at(points) - exact).max() <= accuracy * np.abs(exact).max():
+                self._evaluate = fractions.at
 
     def __call__(self, frequencies: Array) -> Array:
         return self._evaluate(boundary_points(frequencies, self._discrete))
-
-    def _by_modes(self, points: Array) -> Array:
-        D = self._form.system.D
-        sums = 1 / (points[:, None] - self._modes) @ self._residues
-        return np.asarray(sums.reshape(-1, *D.shape) + D)
 
 
 class Samples(NamedTuple):
@@ -77,8 +72,7 @@ class Evaluation:
         if (modes := _modes(A)) is not None:
             poles, self._V, self._W = modes
             self._factors = 1 / (points[:, None] - poles)
-            residues = (C @ self._V).T[:, :, None] * (self._W @ B)[:, None, :]
-            G = (self._factors @ residues.reshape(order, D.size)).reshape(-1, *D.shape) + D
+            G = PartialFractions.of(poles, self._W @ B, C @ self._V, D).summed(self._factors)
         else:
             self._inverse = np.linalg.inv(points[:, None, None] * np.eye(order) - A)
             G = C @ self._inverse @ B + D

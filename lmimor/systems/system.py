@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 import lmimor
 from lmimor.arrays import Array, Matrix, block_diagonal, dense, identity_like, is_sparse, read_only
 from lmimor.errors import InputError
 from lmimor.spelling import printable
 from lmimor.systems.algebra import Behaviour, Labels
+from lmimor.systems.evaluation import lu_response
 from lmimor.validation import counted, real_matrix, sample_time, shaped, signal_names
 
 
@@ -106,15 +106,7 @@ class System(Behaviour):
 
     def _at(self, point: complex) -> Array:
         """The transfer matrix at one point; infinite where the pencil is exactly singular."""
-        pencil = point * (identity_like(self.A) if self.E is None else self.E) - self.A
-        try:
-            if is_sparse(self.A) and self.order:
-                states = splu(sp.csc_array(pencil)).solve(self.B.astype(pencil.dtype))
-            else:
-                states = np.linalg.solve(dense(pencil), self.B)
-        except (RuntimeError, np.linalg.LinAlgError):
-            return np.full(self.D.shape, np.inf)
-        return np.asarray(self.C @ states + self.D)
+        return np.asarray(lu_response(self.A, self.B, self.C, self.E, point) + self.D)
 
     def _between(self, left: Matrix, right: Matrix, outputs: Labels, inputs: Labels) -> "System":
         B, C, D = self.B @ right, left @ self.C, left @ self.D @ right

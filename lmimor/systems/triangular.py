@@ -4,18 +4,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
 from lmimor.arrays import EPS, Array, Matrix
 from lmimor.equations.hammarling import hammarling_factor
 from lmimor.equations.schur import SchurForm, nearest_points
 from lmimor.resources import blas_threads
+from lmimor.systems.evaluation import back_substitute, outputs_at, triangular_states
 from lmimor.systems.realization import rescale, standard_form, state_scales
 from lmimor.systems.system import System
 
-# Complex entries held at once while many frequencies are evaluated together.
-_BATCH_ENTRIES = 2**20
 _SPARSE_ORDER, _MOSTLY_ZERO = 100, 0.02
 
 
@@ -96,8 +94,8 @@ class TriangularModel:
         X = np.hstack([np.repeat(root * phases[: len(root)], count, axis=1), drive])
         if np.isin(points, self.poles).any():
             return Sensitivity(np.inf, 1.0, np.inf)
-        _back_substitute(schur.T, np.tile(points, 2), X)
-        _back_substitute(schur.T.T[::-1, ::-1].copy(), points, view)
+        back_substitute(schur.T, np.tile(points, 2), X)
+        back_substitute(schur.T.T[::-1, ::-1].copy(), points, view)
         probed, driven, seen = (
             np.hypot.reduce(np.abs(root * M), axis=0)
             for M in (X[:, :count], X[:, count:], view[::-1])
@@ -121,24 +119,13 @@ class TriangularModel:
 
     def transfer(self, points: Array, refined: bool = True) -> Array:
         """G at complex points, with shape (points, outputs, inputs)."""
-        order, inputs = self._B.shape
-        values = np.empty((len(points), *self.system.D.shape), complex)
-        step = max(1, _BATCH_ENTRIES // max(1, order * inputs))
-        C = self.system.C if refined else self.system.C @ self.schur.Z
-        for start in range(0, len(points), step):
-            states = (self._refined_states if refined else self.states)(
-                points[start : start + step]
-            )
-            values[start : start + step] = np.tensordot(C, states, 1).transpose(1, 0, 2)
-        return np.asarray(values + self.system.D)
+        if refined:
+            return outputs_at(self._refined_states, self.system.C, self.system.D, points)
+        return outputs_at(self.states, self.system.C @ self.schur.Z, self.system.D, points)
 
     def states(self, points: Array) -> Array:
         """(sI - T)⁻¹ Z* B at each point s, with shape (states, points, inputs)."""
-        order, inputs = self._B.shape
-        X = np.tile(self._B.astype(complex), len(points))
-        if X.size:
-            _back_substitute(self.schur.T, np.repeat(points, inputs), X)
-        return X.reshape(order, len(points), inputs)
+        return triangular_states(self.schur.T, self._B, points)
 
     def _refined_states(self, points: Array) -> Array:
         """(sI - A)⁻¹ B, laid out as in `states`, with one step of iterative refinement.
@@ -153,7 +140,7 @@ class TriangularModel:
         X = _times(Z, states.reshape(len(states), -1))
         residual = np.tile(self.system.B, len(points)) + _times(A, X) - X * shifts
         correction = _times(Z.T, residual.conj()).conj()
-        _back_substitute(self.schur.T, shifts, correction)
+        back_substitute(self.schur.T, shifts, correction)
         return np.asarray(X + _times(Z, correction)).reshape(states.shape)
 
 
@@ -162,22 +149,3 @@ def _times(matrix: Matrix, X: Array) -> Array:
     if np.iscomplexobj(matrix):
         return np.asarray(matrix @ X)
     return np.asarray(matrix @ np.ascontiguousarray(X).view(float)).view(complex)
-
-
-def _back_substitute(T: Array, shifts: Array, X: Array) -> None:
-    """Overwrite column j of X with (shifts[j] I - T)⁻¹ times it."""
-    size = len(T)
-    if 1 < size <= 64 and shifts[0] == shifts[-1] and np.all(shifts == shifts[0]):
-        X[:] = la.blas.ztrsm(1, shifts[0] * np.eye(size) - T, X)
-    elif size <= 16:
-        gaps, coupled = shifts - np.diagonal(T)[:, None], np.count_nonzero(np.triu(T, 1), axis=1)
-        for row in reversed(range(size)):
-            if coupled[row]:
-                X[row] += T[row, row + 1 :] @ X[row + 1 :]
-            X[row] /= gaps[row]
-    else:
-        half = size // 2
-        _back_substitute(T[half:, half:], shifts, X[half:])
-        if T[:half, half:].any():
-            X[:half] += T[:half, half:] @ X[half:]
-        _back_substitute(T[:half, :half], shifts, X[:half])

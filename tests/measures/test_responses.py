@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from lmimor import InputError, System, frequency_response, impulse_response, step_response
-from lmimor.systems import triangular
+from lmimor.systems import evaluation
 from tests.support import diagonal, matrices, random_system, seeds
 from tests.systems.hard_models import in_other_units
 
@@ -65,7 +65,7 @@ def test_responses_do_not_depend_on_units(seed):
 
 
 def test_batches_of_frequencies(monkeypatch):
-    monkeypatch.setattr(triangular, "_BATCH_ENTRIES", 500)
+    monkeypatch.setattr(evaluation, "_BATCH_ENTRIES", 500)
     system, omega = random_system(0, 70, 2, 3), np.linspace(0, 9, 10)
     expected = control.ss(*matrices(system))(1j * omega).transpose(2, 0, 1)
     assert_allclose(frequency_response(system, omega), expected, rtol=1e-9)

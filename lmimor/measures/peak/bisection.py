@@ -6,12 +6,11 @@ derivative. So the gain is at most the larger of those at the ends, plus
 hold the peak are split until that term is negligible. No Hamiltonian matrix is needed.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_gains
+from lmimor.systems.evaluation import PartialFractions
 from lmimor.systems.triangular import TriangularModel
 
 # Every local maximum within this share of the highest is reported. Rounding must be far below it.
@@ -22,34 +21,28 @@ _POINTS_PER_STATE = 20
 _MOST_CHANNELS = 100
 
 
-class _Fractions(NamedTuple):
-    """In continuous time, with each residue as a row."""
+def _fractions(model: TriangularModel) -> PartialFractions:
+    """In continuous time."""
+    system, Z = model.system, model.schur.Z
+    poles, X = la.eig(model.schur.T, check_finite=False)
+    B, C = np.linalg.solve(X, Z.conj().T @ system.B), system.C @ Z @ X
+    G = PartialFractions.of(poles, B, C, system.D)
+    if not system.is_discrete:
+        return G
+    residues, poles = G.residues / (poles + 1)[:, None], (poles - 1) / (poles + 1)
+    D = system.D - residues.sum(axis=0).reshape(system.D.shape)
+    return PartialFractions(poles, residues * (1 - poles)[:, None], D)
 
-    poles: Array
-    residues: Array
-    D: Array
 
-    @classmethod
-    def of(cls, model: TriangularModel) -> "_Fractions":
-        system, Z = model.system, model.schur.Z
-        poles, X = la.eig(model.schur.T, check_finite=False)
-        into, out = np.linalg.solve(X, Z.conj().T @ system.B), (system.C @ Z @ X).T
-        residues = (out[:, :, None] * into[:, None]).reshape(len(poles), -1)
-        if not system.is_discrete:
-            return cls(poles, residues, system.D)
-        residues, poles = residues / (poles + 1)[:, None], (poles - 1) / (poles + 1)
-        D = system.D - residues.sum(axis=0).reshape(system.D.shape)
-        return cls(poles, residues * (1 - poles)[:, None], D)
+def _gains(G: PartialFractions, frequencies: Array) -> Array:
+    return largest_gains(G.at(1j * frequencies.ravel())).reshape(frequencies.shape)
 
-    def gains(self, frequencies: Array) -> Array:
-        values = 1 / (1j * frequencies.reshape(-1, 1) - self.poles) @ self.residues
-        return largest_gains(values.reshape(-1, *self.D.shape) + self.D).reshape(frequencies.shape)
 
-    def bulges(self, ends: Array, sizes: Array) -> Array:
-        """For each row (a, b), how far the gain between can exceed both ends'."""
-        a, b = ends[:, :1], ends[:, 1:]
-        squares = (np.clip(self.poles.imag, a, b) - self.poles.imag) ** 2 + self.poles.real**2
-        return np.asarray(((b - a) ** 2 / squares / np.sqrt(squares)) @ sizes / 4)
+def _bulges(poles: Array, ends: Array, sizes: Array) -> Array:
+    """For each row (a, b), how far the gain between can exceed both ends'."""
+    a, b = ends[:, :1], ends[:, 1:]
+    squares = (np.clip(poles.imag, a, b) - poles.imag) ** 2 + poles.real**2
+    return np.asarray(((b - a) ** 2 / squares / np.sqrt(squares)) @ sizes / 4)
 
 
 def highest_maxima(
@@ -63,17 +56,17 @@ def highest_maxima(
         return None
     try:
         with np.errstate(all="raise", under="ignore"):
-            return _bisect(_Fractions.of(model), model.sensitivity.noise, grid, band, tolerance)
+            return _bisect(_fractions(model), model.sensitivity.noise, grid, band, tolerance)
     except (np.linalg.LinAlgError, FloatingPointError):
         return None
 
 
 def _bisect(
-    G: _Fractions, noise: float, grid: Array, band: tuple[float, float], tolerance: float
+    G: PartialFractions, noise: float, grid: Array, band: tuple[float, float], tolerance: float
 ) -> tuple[Array, Array] | None:
     sizes = np.hypot.reduce(np.abs(G.residues), axis=1)
     grid = np.unique(np.clip(np.append(grid, band[0]), *band))
-    gains = G.gains(grid)
+    gains = _gains(G, grid)
     best, direct = gains.max(), la.norm(G.D, 2)
     noise += EPS * (direct + len(sizes) * (sizes / np.abs(G.poles.real)).sum())
     if not noise < RIVALRY / 20 * best or (np.isinf(band[1]) and best < 1.001 * direct):
@@ -82,18 +75,18 @@ def _bisect(
     if np.isinf(last):  # beyond this frequency, the fractions cannot lift the gain to `best`
         last = max(grid[-1], np.abs(G.poles).max() + 2 * sizes.sum() / (best - direct))
     tail = np.geomspace(grid[-1], last, 9)[1:]
-    grid, gains = np.append(grid, tail)[None], np.append(gains, G.gains(tail))[None]
+    grid, gains = np.append(grid, tail)[None], np.append(gains, _gains(G, tail))[None]
     points, heights = grid[0], gains[0]
     while len(grid):
         ends, rims = (np.dstack([M[:, :-1], M[:, 1:]]).reshape(-1, 2) for M in (grid, gains))
-        best, bulges = heights.max(), G.bulges(ends, sizes)
+        best, bulges = heights.max(), _bulges(G.poles, ends, sizes)
         hopeful = (rims.max(axis=1) + bulges > best * (1 - RIVALRY)) & (bulges > tolerance * best)
         if len(points) + _PIECES * hopeful.sum() > _POINTS_PER_STATE * len(sizes):
             return None
         ends, rims = ends[hopeful], rims[hopeful]
         grid = np.linspace(ends[:, 0], ends[:, 1], _PIECES + 1, axis=1)
         if len(grid):
-            inner = G.gains(grid[:, 1:-1])
+            inner = _gains(G, grid[:, 1:-1])
             gains = np.hstack([rims[:, :1], inner, rims[:, 1:]])
             points, heights = np.append(points, grid[:, 1:-1]), np.append(heights, inner)
     order = np.argsort(points)

@@ -13,11 +13,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import Array, largest_entry, largest_gains
+from lmimor.arrays import Array, largest_entry
 from lmimor.errors import SolverError
 from lmimor.measures.peak.bisection import RIVALRY, highest_maxima
 from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
 from lmimor.progress import report
+from lmimor.systems.evaluation import gains_at
 from lmimor.systems.triangular import TriangularModel
 
 # The peak found is within this of the true one, relatively, plus the rounding in G itself.
@@ -32,8 +33,6 @@ _REFINED_PEAKS = 6
 _SCANNED_ORDER = 200
 # Below this order, level sets take only hundredths of a second, and serve every model.
 _BISECTED_ORDER = 80
-# Entries of G held at once, which matters with hundreds of inputs and outputs.
-_BATCH_ENTRIES = 2**21
 # The QZ algorithm is slow on large pencils, so above this order it runs only where forming the
 # Hamiltonian magnifies rounding errors by more than the factor below.
 _CHEAP_PENCIL = 60
@@ -121,14 +120,8 @@ def _scan(model: TriangularModel, frequencies: Array) -> tuple[Array, bool]:
 
 
 def _gains(model: TriangularModel, frequencies: Array, refined: bool = True) -> Array:
-    batches = -(-len(frequencies) * model.system.D.size // _BATCH_ENTRIES)
-    parts = np.array_split(frequencies, min(batches, len(frequencies)))
-    return np.concatenate([_batch_gains(model, part, refined) for part in parts])
-
-
-def _batch_gains(model: TriangularModel, frequencies: Array, refined: bool) -> Array:
     points = boundary_points(frequencies, model.system.is_discrete)
-    return largest_gains(model.transfer(points, refined))
+    return gains_at(partial(model.transfer, refined=refined), points, model.system.D.size)
 
 
 def _starting_frequencies(model: TriangularModel) -> Array:

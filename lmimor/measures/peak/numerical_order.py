@@ -7,15 +7,15 @@ from operator import sub
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import Array, dense, is_sparse
+from lmimor.arrays import Array
 from lmimor.equations.gramians import ITERATED_ORDER, try_iteration
-from lmimor.equations.sparse.pencil import SparsePencil
 from lmimor.errors import SolverError
 from lmimor.measures.accurate_schur import DOUBTFUL
 from lmimor.measures.peak.level_sets import PEAK_TOLERANCE, Ends, boundary_points, locate_peak
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import GramianFactors
 from lmimor.systems.descriptor import has_singular_E
+from lmimor.systems.evaluation import lu_response
 from lmimor.systems.realization import project, symmetric_pencil
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
@@ -80,15 +80,6 @@ def _response(system: System, frequency: float) -> Array:
         return system.D
     point = -1 if np.isinf(frequency) else boundary_points(np.array(frequency), system.is_discrete)
     s = complex(point) if np.imag(point) else complex(point).real
-    if is_sparse(system.A):
-        pencil = SparsePencil(system.A, system.E)
-        solve = pencil.factor(-1, s)
-        X = solve(system.B, False)
-        X = X + solve(system.B - pencil.apply(-1, s, X), False)
-    else:
-        matrix = s * (np.eye(system.order) if system.E is None else dense(system.E)) - system.A
-        with blas_threads(system.order):
-            factors = la.lu_factor(matrix, check_finite=False)
-            X = la.lu_solve(factors, system.B, check_finite=False)
-            X = X + la.lu_solve(factors, system.B - matrix @ X, check_finite=False)
-    return np.asarray(system.C @ X + system.D)
+    with blas_threads(system.order):
+        value = lu_response(system.A, system.B, system.C, system.E, s, refined=True)
+    return np.asarray(value + system.D)

@@ -13,6 +13,7 @@ from lmimor.measures.peak.level_sets import boundary_points, continuous_poles
 from lmimor.models.interconnection import as_system
 from lmimor.progress import report
 from lmimor.resources import blas_threads
+from lmimor.systems.evaluation import solved_response
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 
@@ -104,10 +105,7 @@ class _Samples:
     def _transfer(self, point: complex) -> Array:
         G = self._system
         solve = self.pencil.factor(-1, (1 + point) / (1 - point) if G.is_discrete else point)
-        if G.n_inputs <= G.n_outputs:
-            value = G.C @ solve(G.B, False) + G.D
-        else:
-            value = solve(G.C.T, True).T @ G.B + G.D
+        value = solved_response(solve, G.B, G.C) + G.D
         if not np.isfinite(value).all():
             raise SingularPencilError(f"The model has a pole at {point:.6g}.")
         return np.asarray(value)

@@ -3,6 +3,7 @@
 It is cheaper than the level-set method and may miss a peak. The proof then fails, and says where.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,16 +11,15 @@ import numpy as np
 from lmimor.arrays import Array, largest_gains
 from lmimor.measures.error_balancing import Midpoint
 from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
+from lmimor.systems.evaluation import gains_at, outputs_at, triangular_states
 
-_BATCH_ENTRIES = 2**21
-_BLOCK = 48
 _REFINED_PEAKS = 24
 _TOLERANCE = 1e-6
 
 
 def rough_peak(model: Midpoint) -> float:
     """The largest gain on a coarse grid."""
-    return float(_gains(model, _grid(model, 2)).max())
+    return float(_gain(model)(_grid(model, 2)).max())
 
 
 def searched_peak(model: Midpoint, suspects: Array | None = None) -> float:
@@ -28,9 +28,10 @@ def searched_peak(model: Midpoint, suspects: Array | None = None) -> float:
     if suspects is not None:
         suspects = np.unique(suspects)
         grid = distinct(np.concatenate([grid, suspects, (suspects[1:] + suspects[:-1]) / 2]))
-    gains = _gains(model, grid)
+    gain = _gain(model)
+    gains = gain(grid)
     tops = grid_maxima(gains, _REFINED_PEAKS, 0.7)
-    heights = zoom(partial(_gains, model), grid, gains, tops, _TOLERANCE, beyond=4 * grid[-1])[1]
+    heights = zoom(gain, grid, gains, tops, _TOLERANCE, beyond=4 * grid[-1])[1]
     return float(max(gains.max(), *heights, largest_gains(model.D[None])[0]))
 
 
@@ -44,29 +45,12 @@ def _grid(model: Midpoint, per_decade: int) -> Array:
     return distinct(np.concatenate(parts))
 
 
-def _gains(model: Midpoint, frequencies: Array) -> Array:
+def _gain(model: Midpoint) -> Callable[[Array], Array]:
     if not model.D.size:
-        return np.zeros(len(frequencies))
+        return np.zeros_like
     T, Z, D = model.schur.T, model.schur.Z, model.D
     B, C = Z.conj().T @ model.B, model.C @ Z
     if len(C) < B.shape[1]:  # the transpose has the same gains, and fewer inputs to solve for
         T, B, C, D = T.T[::-1, ::-1].copy(), C.T[::-1], B.T[:, ::-1], D.T
-    inputs, gains = B.shape[1], []
-    step = max(1, _BATCH_ENTRIES // (max(C.shape) * inputs))
-    for start in range(0, len(frequencies), step):
-        points = 1j * frequencies[start : start + step]
-        X = _states(T, np.repeat(points, inputs), np.tile(B.astype(complex), len(points)))
-        gains.append(largest_gains((C @ X).reshape(len(C), -1, inputs).transpose(1, 0, 2) + D))
-    return np.concatenate(gains)
-
-
-def _states(T: Array, shifts: Array, X: Array) -> Array:
-    """Overwrite column j of X with (shifts[j] I - T)⁻¹ times it, for an upper triangular T."""
-    inverses = 1 / (shifts - np.diagonal(T)[:, None])
-    for end in range(len(T), 0, -_BLOCK):
-        start = max(0, end - _BLOCK)
-        for row in range(end - 1, start - 1, -1):
-            X[row] = (X[row] + T[row, row + 1 : end] @ X[row + 1 : end]) * inverses[row]
-        if start:
-            X[:start] += T[:start, start:end] @ X[start:end]
-    return X
+    response = partial(outputs_at, partial(triangular_states, T, B), C, D)
+    return lambda frequencies: gains_at(response, 1j * frequencies, D.size)
