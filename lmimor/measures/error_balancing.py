@@ -16,6 +16,7 @@ from lmimor.equations.hammarling import hammarling_factor
 from lmimor.equations.precision.balls import equilibrating_exponents
 from lmimor.equations.schur import SchurForm, loops
 from lmimor.models.ball_system import BallSystem
+from lmimor.systems.balancing import Balancing
 from lmimor.systems.realization import rescale, state_scales
 from lmimor.systems.system import System
 
@@ -248,14 +249,14 @@ def _balanced(model: Midpoint, B: Array, C: Array) -> tuple[Array, Array, float]
         raise np.linalg.LinAlgError("a pole lies on the stability boundary")
     Lp = _gramian_factor(model.schur, B, model.pivot)
     Lq = _gramian_factor(model.schur.transposed(), C.T, model.pivot)
-    U, values, Vt = la.svd(Lq.T @ Lp)
-    root = np.sqrt(np.maximum(values, EPS * values[0]))
-    left, right = (Lq @ U / root).T, Lp @ Vt.T / root
+    found = Balancing.of(Lp, Lq, complete=True)
+    rows, right = found.basis()
+    left = rows.T
     if model.pivot is not None:
         # States with like values come out mixed. A rotation parts the fast from the slow again.
         rotation = la.svd(left @ model.A @ right)[2]
         left, right = rotation @ left, right @ rotation.T
-    return left, right, float(values[0])
+    return left, right, float(found.values[0])
 
 
 def _gramian_factor(schur: SchurForm, B: Array, pivot: float | None) -> Array:

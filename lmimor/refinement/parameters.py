@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import Array, block_diagonal, slices
+from lmimor.systems.balancing import Balancing
 from lmimor.systems.system import System
 
 # Above this order a full A has far more entries than effect, and three diagonals of it are used.
@@ -121,8 +122,7 @@ def _balancing(P: Array, Q: Array) -> Array:
         la.cholesky(X + np.diag(1e-9 * np.diagonal(X) + 1e-16 * np.trace(X)), lower=True)
         for X in (P, Q)
     )
-    _, values, Vt = la.svd(Lq.T @ Lp)
-    return np.asarray(Lp @ Vt.T / np.sqrt(values))
+    return Balancing.of(Lp, Lq, complete=True).basis().right
 
 
 def _modal(A: Array) -> tuple[Array, Array] | None:

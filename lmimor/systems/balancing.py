@@ -28,19 +28,29 @@ class Balancing:
 
     @classmethod
     def of(
-        cls, Lp: Array, Lq: Array, scales: Array | None = None, *, error: float = 0.0
+        cls,
+        Lp: Array,
+        Lq: Array,
+        scales: Array | None = None,
+        *,
+        error: float = 0.0,
+        complete: bool = False,
     ) -> "Balancing":
         """From factors in the states x / scales. The bases then apply to the states x.
 
         `error` is what the factors' own errors may add to each value, beyond rounding.
+        With `complete`, square factors give a square basis: no value stays below EPS of the first.
         """
         order = len(Lp)
-        Lp, Lq = _narrowed(Lp), _narrowed(Lq)
+        if not complete:
+            Lp, Lq = _narrowed(Lp), _narrowed(Lq)
         product = Lq.T @ Lp
         try:
             U, values, Vt = la.svd(product, full_matrices=False)
         except np.linalg.LinAlgError:
             U, values, Vt = la.svd(product, full_matrices=False, lapack_driver="gesvd")
+        if complete:
+            values = np.maximum(values, EPS * values[0])
         cancellation = _cancellation(Lp, Lq)
         noise = float(EPS * (4 * cancellation + np.sqrt(order) * values.max(initial=0.0)))
         if scales is not None:
