@@ -61,6 +61,12 @@ class Balancing:
         """How many values exceed both `threshold` and rounding."""
         return int(np.count_nonzero(self.values > max(threshold, self.noise)))
 
+    def compression(self, share: float = 0.0) -> tuple[Basis, float]:
+        """The states above rounding, less a tail within `share` of the first value, and 2 Σ σ."""
+        tails = 2 * np.cumsum(self.values[::-1])[::-1]
+        count = min(int(np.count_nonzero(tails > share * self.values[0])), self.count_above())
+        return self.basis(count), 2 * float(self.values[count:].sum())
+
     def basis(self, count: int | None = None) -> Basis:
         """The first `count` states in which both Gramians are diag(values)."""
         root = np.sqrt(self.values[:count])

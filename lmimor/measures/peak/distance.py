@@ -11,7 +11,7 @@ from lmimor.measures.peak.level_sets import (
     peak_gain,
 )
 from lmimor.resources import blas_threads
-from lmimor.systems.balancing import balance_blocks
+from lmimor.systems.balancing import Balancing
 from lmimor.systems.realization import Basis, project, standard_form
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
@@ -53,17 +53,12 @@ def _level(form: TriangularModel, floor: float, tail: float) -> float:
 
 def _compressed(form: TriangularModel) -> tuple[TriangularModel, float]:
     """A stable balanced truncation that keeps all but a tiny share of the norm, and its bound."""
-    (balancing,) = balance_blocks(form, [form.system.order])
-    values = balancing.values
-    tails = 2 * np.cumsum(values[::-1])[::-1]
-    count = min(int(np.count_nonzero(tails > 1e-3 * values[0])), balancing.count_above())
-    left, right = balancing.basis(count)
-    basis = Basis(left * form.scales[:, None], right / form.scales[:, None])
+    balancing = Balancing.of(form.controllability_factor, form.observability_factor)
+    basis, tail = balancing.compression(1e-3)
     small = TriangularModel(project(form.system, *basis))
     if not small.is_stable:
         return form, 0.0
-    tail = 2 * (values[count:].sum() + balancing.noise)
-    return small, tail + rounding_allowance(small.system, form.system, basis)
+    return small, tail + 2 * balancing.noise + rounding_allowance(small.system, form.system, basis)
 
 
 def rounding_allowance(

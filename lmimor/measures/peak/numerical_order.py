@@ -13,7 +13,7 @@ from lmimor.errors import SolverError
 from lmimor.measures.accurate_schur import DOUBTFUL
 from lmimor.measures.peak.level_sets import PEAK_TOLERANCE, Ends, boundary_points, locate_peak
 from lmimor.resources import blas_threads
-from lmimor.systems.balancing import GramianFactors
+from lmimor.systems.balancing import Balancing
 from lmimor.systems.descriptor import has_singular_E
 from lmimor.systems.evaluation import lu_response
 from lmimor.systems.realization import project, symmetric_pencil
@@ -69,9 +69,8 @@ def _truncated(system: System) -> tuple[System, float] | None:
             return None
         if found is None:
             return None
-        (balancing,) = GramianFactors(found.Lp, found.Lq, np.ones(G.order)).balance([G.order])
-        count = balancing.count_above()
-        return project(G, *balancing.basis(count)), 2 * float(balancing.values[count:].sum())
+        basis, tail = Balancing.of(found.Lp, found.Lq).compression()
+        return project(G, *basis), tail
 
 
 def _response(system: System, frequency: float) -> Array:
