@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
+from lmimor.equations.precision.splitting import leading, two_sum
 
 _TINY = 2.0**-1018
 # Exceeds all that can underflow in a product or Cholesky factorization of entries below 2.
@@ -76,11 +77,11 @@ class Ball:
 
     @np.errstate(all="ignore")
     def __add__(self, other: "Ball") -> "Ball":
-        high, carry = _two_sum(self.high, other.high)
+        high, carry = two_sum(self.high, other.high)
         lows = self.low + other.low
         low = carry + lows
         radius = self.radius + other.radius + EPS * (np.abs(lows) + np.abs(low))
-        return Ball(*_two_sum(high, low), _above(radius, 4))
+        return Ball(*two_sum(high, low), _above(radius, 4))
 
     def __sub__(self, other: "Ball") -> "Ball":
         return self + -other
@@ -101,8 +102,8 @@ class Ball:
         (R1, R2, R3), rests, right_radius = _slices(other, -shift[:, None] - columns, bits)
 
         # In units of its last bit, each of these sums is an integer below 2 inner 4^bits ≤ 2^53.
-        high, carry = _two_sum(L1 @ R1, L1 @ R2 + L2 @ R1)
-        high, more = _two_sum(high, L1 @ R3 + L2 @ R2 + L3 @ R1)
+        high, carry = two_sum(L1 @ R1, L1 @ R2 + L2 @ R1)
+        high, more = two_sum(high, L1 @ R3 + L2 @ R2 + L3 @ R1)
         rest = L1 @ rests[3] + L2 @ rests[2] + L3 @ rests[1] + L4 @ rests[0]
         carry += more
         low = carry + rest
@@ -114,7 +115,7 @@ class Ball:
         radius += (rounding * L4 + left_radius) @ (rests[0] + right_radius)
         radius += rounding * (L2 @ rests[2] + L3 @ rests[1]) + EPS * (np.abs(carry) + np.abs(low))
         radius = _above(radius + _UNDERFLOW, inner + 10)
-        return Ball(*_two_sum(high, low), radius).scaled(rows + columns)
+        return Ball(*two_sum(high, low), radius).scaled(rows + columns)
 
     @np.errstate(all="ignore")
     def solve(self, right: "Ball") -> "Ball | None":
@@ -182,13 +183,6 @@ def _above(computed: Array, roundings: int) -> Array:
     return computed * (1 + (roundings + 2) * EPS) + (roundings + 2) * _TINY
 
 
-def _two_sum(first: Array, second: Array) -> tuple[Array, Array]:
-    """The rounded sum, and exactly what rounding took from it (Knuth)."""
-    total = first + second
-    share = total - first
-    return total, (first - (total - share)) + (second - share)
-
-
 def _exponents(ball: Ball) -> Array:
     """For each entry an e such that its high part, low part and radius are all below 2^e."""
     sizes = np.abs(ball.high) + np.abs(ball.low) + ball.radius
@@ -206,7 +200,7 @@ def _slices(ball: Ball, exponents: Array, bits: int) -> tuple[list[Array], list[
     high, low, radius = (np.ldexp(M, exponents) for M in (ball.high, ball.low, ball.radius))
     slices, rests = [], [high + low]
     for count in (1, 2, 3):
-        slices.append(np.rint(high * 2.0 ** (count * bits)) * 2.0 ** -(count * bits))
+        slices.append(leading(high, 0, count * bits))
         high = high - slices[-1]
         rests.append(high + low)
     return slices, rests, radius + _UNDERFLOW  # BLAS is slow on numbers near underflow

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from lmimor.arrays import EPS, Array, Matrix, largest_entry, scaled
+from lmimor.equations.precision.splitting import leading, two_sum
 from lmimor.resources import require_memory
 
 _MOST_REFINEMENTS = 20
@@ -124,9 +125,7 @@ def _rows_times(powers_of_two: Array, matrix: Doubled) -> Doubled:
 
 
 def _two_sum(first: Array, second: Array) -> Doubled:
-    total = first + second
-    share = total - first
-    return Doubled(total, (first - (total - share)) + (second - share))
+    return Doubled(*two_sum(first, second))
 
 
 def _slices(matrix: Doubled, axis: int, bits: int) -> tuple[Array, Array, Array]:
@@ -136,7 +135,7 @@ def _slices(matrix: Doubled, axis: int, bits: int) -> tuple[Array, Array, Array]
 
 def _cut(matrix: Doubled, largest: Array, bits: int) -> tuple[Array, Array, Array]:
     top = np.frexp(largest)[1]
-    first = np.ldexp(np.rint(np.ldexp(matrix.high, bits - top)), top - bits)
+    first = leading(matrix.high, top, bits)
     rest = matrix.high - first
-    second = np.ldexp(np.rint(np.ldexp(rest, 2 * bits - top)), top - 2 * bits)
+    second = leading(rest, top, 2 * bits)
     return first, second, rest - second + matrix.low

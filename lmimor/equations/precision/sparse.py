@@ -1,6 +1,6 @@
 """Norms, products and definiteness of large matrices, with every rounding error bounded.
 
-The assumptions are those of `equations.balls`, and that SuperLU is Gaussian elimination, with its
+The assumptions are those of `balls`, and that SuperLU is Gaussian elimination, with its
 sums in any order. Errors are kept column by column, since balls of this size would fill the memory.
 """
 
@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 
 from lmimor.arrays import EPS, Array, Matrix
 from lmimor.equations.precision.balls import Ball
+from lmimor.equations.precision.splitting import leading
 from lmimor.equations.sparse import structure
 from lmimor.errors import SolverError
 from lmimor.resources import require_memory
@@ -184,12 +185,8 @@ def _largest(X: Array) -> Array:
 
 
 def _leading(X: Array, largest: Array, bits: int) -> Array:
-    """X in whole multiples of a power of two, at most 2^bits of them. The rest is a float too."""
-    unit = np.ldexp(1.0, np.maximum(np.frexp(largest)[1], -400) - bits)
-    head = X / unit
-    np.rint(head, out=head)
-    head *= unit
-    return np.asarray(head)
+    """The leading slice, in units so coarse that no product of two underflows."""
+    return leading(X, np.maximum(np.frexp(largest)[1], -400), bits)
 
 
 def _modulus(M: Matrix) -> Matrix:
