@@ -1,4 +1,4 @@
-"""What the sign and Smith iterations need from a square matrix, and the dense way to supply it."""
+"""The matrix operations of the sign and Smith iterations, and their dense implementation."""
 
 from dataclasses import dataclass
 from typing import Protocol, Self

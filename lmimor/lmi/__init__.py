@@ -1,1 +1,1 @@
-"""The Gramian inequalities, their solvers and their certificates."""
+"""The Gramian inequalities and their solvers."""

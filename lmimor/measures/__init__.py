@@ -1,1 +1,1 @@
-"""Norms, peaks, distances and responses."""
+"""Norms, peaks, responses, weights and bands."""

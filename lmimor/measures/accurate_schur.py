@@ -1,4 +1,4 @@
-"""The careful route, for models that double precision cannot evaluate as they are stored.
+"""An accurate Schur form, for models that double precision cannot evaluate as they are stored.
 
 The model is balanced with products of twice the precision, then made triangular with its fast
 states first, and only then rounded. Each pole is then a loop of its own, right to its own size.
@@ -14,8 +14,8 @@ from lmimor.arrays import EPS, Array, largest_entry
 from lmimor.equations.precision.balls import Ball
 from lmimor.equations.schur import boundary_distance, loop_sizes, loops, nearest_points
 from lmimor.errors import CertificateError
-from lmimor.measures.error_balancing import Coordinates, Midpoint
-from lmimor.measures.rebalancing import BREAKDOWNS, balanced_states
+from lmimor.measures.coordinates import Coordinates, Midpoint
+from lmimor.measures.error_balancing import BREAKDOWNS, balanced_states
 from lmimor.models.ball_system import BallSystem
 from lmimor.models.interconnection import Model, as_system
 from lmimor.resources import blas_threads, fits_in_memory

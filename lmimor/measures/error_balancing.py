@@ -1,221 +1,86 @@
-"""States in which an error system is well conditioned.
+"""Repeated balancing with accurate products, for error systems and ill-conditioned models.
 
-As stored, its output is a small difference of large terms and many of its states hardly matter,
-so neither its peak nor a Riccati solution can be computed. Balancing removes the cancellation.
-Nothing here has to be accurate: the check alone decides.
+As stored, an error system's output is a small difference of large terms and many of its states
+hardly matter, so neither its peak nor a Riccati solution can be computed. Balancing removes the
+cancellation.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import EPS, Array, largest_entry, scaled
+from lmimor.arrays import EPS, Array, scaled, symmetric_part
 from lmimor.equations.hammarling import hammarling_factor
-from lmimor.equations.precision.balls import equilibrating_exponents
-from lmimor.equations.schur import SchurForm, loops
+from lmimor.equations.schur import SchurForm
+from lmimor.errors import CertificateError
+from lmimor.measures.coordinates import Coordinates, Midpoint, straightening
+from lmimor.measures.peak.search import rough_peak, searched_peak
 from lmimor.models.ball_system import BallSystem
+from lmimor.progress import report
 from lmimor.systems.balancing import Balancing
-from lmimor.systems.realization import rescale, state_scales
-from lmimor.systems.system import System
 
-# A model is stiff if a pole is nearer to the axis than this share of the largest entry of A.
-_STIFF = 1e-7
-# Up to this order a complex Schur form costs less than converting a real one.
-_SMALL = 24
+_MOST_BALANCINGS = 8
+_MOST_STRAIGHTENINGS = 3
+# What NumPy and SciPy raise when a step breaks down.
+BREAKDOWNS = (np.linalg.LinAlgError, ValueError, ZeroDivisionError, OverflowError)
 
 
-@dataclass(frozen=True)
-class Midpoint:
-    """The middle of an enclosure in floats, with E = I and in continuous time.
-
-    A discrete model is mapped by z = (1 + s) / (1 - s), which keeps its gains, its Gramians and
-    its storage functions.
+class Balanced(NamedTuple):
+    """Well-conditioned states, and what is known of the gain in them.
 
     Attributes:
-        E: What the enclosure's equations were divided by.
+        dissipation: How fast the states lose energy, as a positive definite matrix.
+        signs: -1 for the states of unstable poles, and 1 for the others.
+        peak: The largest gain met.
+        least: The least gain that these states resolve; 0 if they resolve the peak.
     """
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    E: Array
-
-    @classmethod
-    def of(cls, system: BallSystem) -> "Midpoint":
-        E, A, B, C, D = (M.high for M in (system.E, system.A, system.B, system.C, system.D))
-        mass, n = E, system.order
-        if system.discrete:
-            mass, A = (system.A + system.E).high, (system.A - system.E).high
-        A, B = np.hsplit(np.linalg.solve(mass, np.hstack([A, B])), [n])
-        if system.discrete:
-            D = D - C @ B
-            B, C = np.sqrt(2) * B, np.sqrt(2) * np.linalg.solve(mass.T, C.T).T @ E
-        if not all(np.isfinite(M).all() for M in (A, B, C, D)):
-            raise np.linalg.LinAlgError("overflow")
-        return cls(A, B, C, D, E)
-
-    @cached_property
-    def schur(self) -> SchurForm:
-        """It errs by EPS times the fastest pole, so a stiff A takes that of (I - A / p)⁻¹."""
-        schur, fast = _schur(self.A), largest_entry(self.A)
-        if np.abs(schur.eigenvalues.real).min() >= _STIFF * fast:
-            return schur
-        slow = 1 / largest_entry(np.linalg.inv(self.A))
-        p, identity = np.sqrt(0.7 * slow) * np.sqrt(fast), np.eye(len(self.A))
-        schur = _schur(np.linalg.inv(identity - self.A / p))
-        return SchurForm(p * (identity - la.solve_triangular(schur.T, identity)), schur.Z)
-
-    @cached_property
-    def pivot(self) -> float | None:
-        """For a stiff model, the rate p at which (I - A / p)⁻¹ best shows each pole's damping."""
-        sizes, distances = np.abs(self.poles), np.abs(self.poles.real)
-        if distances.min() >= _STIFF * sizes.max():
-            return None
-        # Rounding moves a pole by about EPS max(p, |pole|² / p).
-        return float(np.sqrt(0.7 * distances.min()) * np.sqrt((sizes / distances * sizes).max()))
-
-    @property
-    def poles(self) -> Array:
-        return self.schur.eigenvalues
-
-    @cached_property
-    def damping(self) -> float:
-        """The least damping ratio of a pole, stable or not."""
-        return float(np.min(np.abs(self.poles.real) / np.abs(self.poles)))
-
-    @cached_property
-    def rates(self) -> Array:
-        """How fast each state is: A / sqrt(rates rates') has entries of size 1 in each row."""
-        sizes = np.maximum(np.abs(self.A), np.abs(self.A.T))
-        root = np.sqrt(sizes.max(axis=1))
-        for _ in range(12):
-            step = (sizes / root).max(axis=1) / root
-            root *= np.sqrt(step)
-            if step.min() > 0.5:
-                break
-        return np.asarray(root**2)
-
-    @cached_property
-    def reach(self) -> tuple[float, float]:
-        """The sizes of B and C, with each state in its own time scale."""
-        root = np.sqrt(self.rates)
-        return largest_entry(self.B / root[:, None]), largest_entry(self.C / root)
+    coordinates: Coordinates
+    dissipation: Array
+    signs: Array
+    peak: float
+    least: float
 
 
-@dataclass(frozen=True)
-class Coordinates:
-    """An enclosure after a chain of transformations (T, V), and its midpoint.
+def balanced_states(system: BallSystem, stable: bool, wanted: float) -> list[Balanced]:
+    """Balance again and again, until no Hankel singular value is far above the peak or `wanted`.
 
-    Attributes:
-        base: The enclosure before the last transformation.
+    Returns the last one or two sets of states, the best last.
     """
-
-    factors: tuple[tuple[Array, Array], ...]
-    base: BallSystem
-    system: BallSystem
-    model: Midpoint
-
-    @classmethod
-    def of(cls, system: BallSystem) -> "Coordinates":
-        """Scaled by powers of two."""
-        rows, columns = equilibrating_exponents(system.E.high)
-        even = system.scaled(rows, columns)
-        A, B = np.hsplit(
-            np.linalg.solve(even.E.high, np.hstack([even.A.high, even.B.high])), [system.order]
-        )
-        if not (np.isfinite(A).all() and np.isfinite(B).all()):
-            raise np.linalg.LinAlgError("overflow")
-        if system.discrete:  # the poles of a fast-sampled model differ only in A - I
-            A = A - np.eye(len(A))
-        plain = System(A, B, even.C.high)
-        scales = state_scales(plain)
-        columns = columns + np.frexp(scales)[1] - 1 + _group_exponents(rescale(plain, scales))
-        rows = equilibrating_exponents(np.ldexp(system.E.high, columns))[0]
-        even = system.scaled(rows, columns)
-        T, V = (np.diag(np.ldexp(1.0, exponents)) for exponents in (rows, columns))
-        return cls(((T, V),), system, even, Midpoint.of(even))
-
-    def extended(
-        self, left: Array, right: Array, accuracy: float
-    ) -> tuple[tuple[tuple[Array, Array], ...], BallSystem]:
-        """The chain to the states z = left ξ with ξ = right z, and its `base`.
-
-        The new factor is multiplied into the last one, if rounding their product changes the
-        transformed E by less than `accuracy`.
-        """
-        left, (T, V) = np.linalg.solve(self.model.E.T, left.T).T, self.factors[-1]
-        spread = np.abs(V) @ np.abs(right).max(axis=1)
-        spread = np.abs(left) @ (np.abs(T) @ (np.abs(self.base.E.high) @ spread))
-        if EPS * spread.max() < accuracy or np.count_nonzero(T) == len(T) == np.count_nonzero(V):
-            return (*self.factors[:-1], (left @ T, V @ right)), self.base
-        return (*self.factors, (left, right)), self.system
-
-    def then(self, left: Array, right: Array) -> "Coordinates":
-        factors, base = self.extended(left, right, 1e-6)
-        system = base.transformed(*factors[-1])
-        return Coordinates(factors, base, system, Midpoint.of(system))
-
-    @property
-    def blur(self) -> float:
-        """The radii of the enclosure, relative to its midpoint."""
-        system, root = self.system, np.sqrt(self.model.rates)
-        if system.discrete:
-            root = np.minimum(root, 1)
-        sizes = [largest_entry(system.E.radius)]
-        for ball, rows, columns in (
-            (system.A, 1 / root[:, None], 1 / root),
-            (system.B, 1 / root[:, None], 1.0),
-            (system.C, 1.0, 1 / root),
-        ):
-            if size := largest_entry(rows * ball.high * columns):
-                sizes.append(largest_entry(rows * ball.radius * columns) / size)
-        return max(sizes)
+    found: list[Balanced] = []
+    coordinates = _with_clear_poles(Coordinates.of(system), stable)
+    peak = rough_peak(coordinates.model)
+    negligible = max(1e-40 * math.prod(coordinates.model.reach), 1e-240)
+    for _ in range(_MOST_BALANCINGS):
+        report("balancing")
+        model, level = coordinates.model, max(peak, wanted)
+        b, c = model.reach
+        if not (b and c):  # the states do not matter, so they get what room the level leaves
+            level = max(level, 1e-100 * max(b, c) ** 2) or 1e-200
+            b, c = b or level / (c or np.sqrt(level)), c or level / (b or np.sqrt(level))
+        # The floors should add little to the gain. But the transformation's condition number is
+        # about 1 / share, and it magnifies the radii.
+        least = max(1e-9, 1e8 * coordinates.blur)
+        share = min(max(0.01 * model.damping * (level / b / c), least), 1e-2)
+        left, right, signs, top = _balancing(model, (share * b, share * c))
+        coordinates = _with_clear_poles(balanced := coordinates.then(left, right), stable)
+        model = coordinates.model
+        peak = searched_peak(model)
+        dissipation, lowest = _dissipation(model, signs)
+        settled = coordinates is balanced and lowest > -max(0.01 * model.damping, 1e-5)
+        if settled and top <= 10 * max(peak, wanted):
+            return [*found, Balanced(coordinates, dissipation, signs, peak, 0.0)]
+        found = [*found[-1:], Balanced(coordinates, dissipation, signs, peak, top)]
+        if settled and (least >= 1e-2 or top < negligible or not all(model.reach)):
+            break
+    return found
 
 
-def _schur(A: Array) -> SchurForm:
-    if len(A) > _SMALL:
-        return SchurForm.of(A)
-    return SchurForm(*la.schur(A, output="complex"))
-
-
-def _group_exponents(system: System) -> Array:
-    """Powers of two that make each group of coupled states as easy to reach as to observe.
-
-    The two models of an error system may split their gain between B and C in different ways.
-    """
-    groups = loops(system.A)
-    order, count = np.argsort(groups, kind="stable"), groups.max() + 1
-    starts = np.searchsorted(groups[order], np.arange(count))
-
-    def largest(matrix: Array) -> Array:
-        return np.maximum.reduceat(np.abs(matrix)[order], starts)
-
-    links = np.log2(largest(largest(system.A).T).T)
-    root = np.where(np.isfinite(np.diagonal(links)), np.diagonal(links), 0.0) / 2
-    links = np.where(np.tri(count, k=-1), links - root[:, None] - root, -np.inf)
-    reached, seen = (
-        np.log2(largest(M).max(axis=1, initial=0.0)) - root for M in (system.B, system.C.T)
-    )
-
-    def follow_links() -> None:
-        for group in range(1, count):  # each comes after the groups that drive it
-            reached[group] = max(reached[group], (links[group] + reached).max())
-            seen[-1 - group] = max(seen[-1 - group], (links[:, -1 - group] + seen).max())
-
-    follow_links()
-    # A group that is hardly reached or hardly seen is treated as if it passed on a small gain.
-    least = max((reached + seen).max() - 20, -800)
-    for own, other in ((reached, seen), (seen, reached)):
-        floor = np.where(np.isfinite(other), least - other, least / 2)
-        own[:] = np.where(np.isfinite(other) | ~np.isfinite(own), np.maximum(own, floor), own)
-        follow_links()
-    return np.asarray(np.rint((reached - seen) / 2).astype(int)[groups])
-
-
-def balancing(model: Midpoint, floors: tuple[float, float]) -> tuple[Array, Array, Array, float]:
+def _balancing(model: Midpoint, floors: tuple[float, float]) -> tuple[Array, Array, Array, float]:
     """Left and right bases, the signs of the new states, and the largest Hankel singular value.
 
     Every state gets an input and an output of its own, of the sizes `floors`, so that all have a
@@ -272,10 +137,33 @@ def _gramian_factor(schur: SchurForm, B: Array, pivot: float | None) -> Array:
     return hammarling_factor(schur, B, False)
 
 
-def straightening(model: Midpoint) -> tuple[Array, Array]:
-    """Bases in which the poles are less sensitive to rounding: scaled Schur vectors."""
-    T, Z = la.schur(model.A)
-    # What lies below the diagonal in exact arithmetic is about this large.
-    T = np.abs(T) + EPS * largest_entry(T)
-    scales = la.lapack.dgebal(T, scale=1, permute=0)[3]
-    return scaled(1 / scales, Z.T, np.ones(len(T))), Z * scales
+def _dissipation(model: Midpoint, signs: Array) -> tuple[Array, float]:
+    """-(SA + A'S) / 2 made positive definite, and its least eigenvalue at unit rates before that.
+
+    In balanced states it is positive semidefinite, and a multiple of it adds little to the gain
+    however stiff or lightly damped the model is.
+    """
+    root = np.sqrt(model.rates)
+    values, vectors = np.linalg.eigh(-symmetric_part(scaled(signs / root, model.A, 1 / root)))
+    factor = scaled(root, vectors, np.sqrt(np.abs(values) + 0.1 * model.damping))
+    return factor @ factor.T, float(values[0])
+
+
+def _with_clear_poles(coordinates: Coordinates, stable: bool) -> Coordinates:
+    """States in which the poles are seen to be stable, if they must be."""
+    for attempt in range(_MOST_STRAIGHTENINGS + 1):
+        with suppress(np.linalg.LinAlgError):
+            if not stable or np.all(coordinates.model.poles.real < 0):
+                return coordinates
+        if attempt < _MOST_STRAIGHTENINGS:
+            coordinates = coordinates.then(*straightening(coordinates.model))
+    poles = la.eigvals(coordinates.model.A)
+    worst = complex(poles[np.argmax(poles.real)])
+    if coordinates.system.discrete:
+        worst = complex(np.divide(1 + worst, 1 - worst))
+    shown = f"{worst.real:.6g}" if abs(worst.imag) <= EPS * abs(worst) else f"{worst:.6g}"
+    raise CertificateError(
+        f"The error system is not stable, or too nearly unstable to prove it: it has a pole at "
+        f"{shown}. Both the original and the reduced model must be stable. If the reduced one is "
+        "not, raise its order or choose another method."
+    )

@@ -1,7 +1,7 @@
 """Poles, Gramians, Hankel singular values and norms.
 
 Each function takes any model that `reduce` takes; an `Interconnection` stands for its closed loop.
-A large sparse model with few inputs and outputs is served from low-rank Gramians: see `lowrank`.
+A large sparse model with few inputs and outputs is served from low-rank Gramians: see `low_rank`.
 """
 
 from collections.abc import Callable, Iterator, Sequence

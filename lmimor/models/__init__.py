@@ -1,1 +1,1 @@
-"""Whatever a user passes: interconnections, blocks, and models of other libraries."""
+"""The kinds of model that a user passes: interconnections, blocks, and other libraries' models."""

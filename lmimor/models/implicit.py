@@ -1,4 +1,4 @@
-"""A model whose A is read a block at a time, because nobody can or should hold all of it."""
+"""A model whose A is too large to hold, and is read a block at a time."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias

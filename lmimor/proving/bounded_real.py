@@ -16,9 +16,9 @@ from lmimor.arrays import Array, largest_entry, scaled, symmetric_part
 from lmimor.certificates.error_system import fits, require_fit
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.errors import CertificateError
-from lmimor.measures.error_balancing import Coordinates, Midpoint
+from lmimor.measures.coordinates import Coordinates, Midpoint
+from lmimor.measures.error_balancing import BREAKDOWNS, balanced_states
 from lmimor.measures.peak.search import searched_peak
-from lmimor.measures.rebalancing import BREAKDOWNS, balanced_states
 from lmimor.models.ball_system import BallSystem
 from lmimor.progress import expect, report, stage
 from lmimor.resources import blas_threads

@@ -32,7 +32,7 @@ from lmimor.certificates.factors import (
 from lmimor.equations.precision.balls import Ball
 from lmimor.equations.riccati import solve_riccati
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError, SolverError, warn
-from lmimor.measures.error_balancing import Coordinates, Midpoint, straightening
+from lmimor.measures.coordinates import Coordinates, Midpoint, straightening
 from lmimor.measures.norms import hinf_norm, is_stable
 from lmimor.models.ball_system import BallSystem
 from lmimor.progress import stage

@@ -1,1 +1,1 @@
-"""Models, their interconnections, realizations, norms and responses."""
+"""One `System`: its algebra, its realizations and the values of its transfer function."""

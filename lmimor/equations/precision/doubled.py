@@ -1,4 +1,4 @@
-"""Matrices in nearly twice the working precision, for steps whose rounding no bound could see."""
+"""Matrices in nearly twice the working precision, without error bounds."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What every low-rank solver returns."""
+"""Low-rank Gramian factors, as every large-scale solver returns them."""
 
 from dataclasses import dataclass
 

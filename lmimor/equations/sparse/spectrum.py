@@ -1,4 +1,4 @@
-"""What a few solves tell about the poles of a large pencil."""
+"""Estimates of the poles of a large pencil, from a few solves."""
 
 from typing import NoReturn
 

@@ -1,4 +1,4 @@
-"""What the entries of sparse matrices tell before any factorization: symmetry, scaling and fill."""
+"""Symmetry, scaling and estimated fill of sparse matrices, before any factorization."""
 
 import math
 from collections.abc import Callable

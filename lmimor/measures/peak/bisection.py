@@ -1,4 +1,4 @@
-"""Where the peak gain lies, from the partial fractions G(s) = D + Σ Rₖ / (s - λₖ).
+"""The peak gain by bisection, on the partial fractions G(s) = D + Σ Rₖ / (s - λₖ).
 
 Between two frequencies a and b, G differs from its chord by at most (b - a)² / 8 times its second
 derivative. So the gain is at most the larger of those at the ends, plus

@@ -1,4 +1,4 @@
-"""Upper bounds on the H∞ distance between two models, and on what rounding adds to one."""
+"""Upper bounds on the H∞ distance between two models, and on the effect of rounding on one."""
 
 import numpy as np
 import scipy.linalg as la

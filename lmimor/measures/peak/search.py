@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from lmimor.arrays import Array, largest_gains
-from lmimor.measures.error_balancing import Midpoint
+from lmimor.measures.coordinates import Midpoint
 from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
 from lmimor.systems.evaluation import gains_at, outputs_at, triangular_states
 
