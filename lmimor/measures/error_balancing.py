@@ -7,8 +7,7 @@ cancellation.
 
 import math
 from contextlib import suppress
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
@@ -29,13 +28,14 @@ _MOST_STRAIGHTENINGS = 3
 BREAKDOWNS = (np.linalg.LinAlgError, ValueError, ZeroDivisionError, OverflowError)
 
 
-class Balanced(NamedTuple):
+@dataclass
+class Balanced:
     """Well-conditioned states, and what is known of the gain in them.
 
     Attributes:
         dissipation: How fast the states lose energy, as a positive definite matrix.
         signs: -1 for the states of unstable poles, and 1 for the others.
-        peak: The largest gain met.
+        peak: The largest gain met so far.
         least: The least gain that these states resolve; 0 if they resolve the peak.
     """
 

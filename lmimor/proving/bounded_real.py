@@ -6,7 +6,7 @@ those states. A Riccati equation at a level just above the peak then gives the s
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,8 @@ from lmimor.arrays import Array, largest_entry, scaled, symmetric_part
 from lmimor.certificates.error_system import fits, require_fit
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.errors import CertificateError
-from lmimor.measures.coordinates import Coordinates, Midpoint
-from lmimor.measures.error_balancing import BREAKDOWNS, balanced_states
+from lmimor.measures.coordinates import Midpoint
+from lmimor.measures.error_balancing import BREAKDOWNS, Balanced, balanced_states
 from lmimor.measures.peak.search import searched_peak
 from lmimor.models.ball_system import BallSystem
 from lmimor.progress import expect, report, stage
@@ -95,11 +95,11 @@ def _candidates(system: BallSystem, stable: bool, wanted: float) -> Iterator[Gai
             yield GainProof(level, empty, peak)
         return
     search, *coarser = (
-        _Search(*each._replace(least=max(each.least, _LEAST_BOUND)))
+        replace(each, least=max(each.least, _LEAST_BOUND))
         for each in reversed(balanced_states(system, stable, wanted))
     )
     if wanted > search.peak * (1 + _LEAST_SLACK):
-        yield from search.proofs(wanted)
+        yield from _proofs(search, wanted)
     if wanted > 10 * search.peak:  # these states may be too coarse for a bound near the peak
         return
     # A classical bound often equals the error, and should then rise as little as possible.
@@ -107,59 +107,44 @@ def _candidates(system: BallSystem, stable: bool, wanted: float) -> Iterator[Gai
     for slack in (*_TIGHT_SLACKS, *SLACKS) if tight else SLACKS:
         for _ in range(4):
             before = search.peak
-            yield from search.proofs(max(before, search.least, wanted * tight) * (1 + slack))
+            yield from _proofs(search, max(before, search.least, wanted * tight) * (1 + slack))
             if search.peak <= before * (1 + max(slack / 10, 1e-9)):
                 break
     # Earlier states resolve less, but their transformation has magnified the radii less.
     for each in coarser:
         for widening in (2, 100):
-            for proof in each.proofs(widening * max(each.peak, each.least)):
+            for proof in _proofs(each, widening * max(each.peak, each.least)):
                 yield proof._replace(peak=search.peak)
 
 
-@dataclass
-class _Search:
-    """Well-conditioned states, and what is known of the gain in them.
-
-    Attributes:
-        dissipation: The shape of the margin by which the inequality is to hold.
-        peak: The largest gain met so far.
-        least: The least level that these states resolve.
-    """
-
-    coordinates: Coordinates
-    dissipation: Array
-    signs: Array
-    peak: float
-    least: float
-
-    def proofs(self, level: float) -> Iterator[GainProof]:
-        model, slack = self.coordinates.model, min(1.0, 1 - self.peak / level)
-        identity = np.eye(len(model.A))
-        # Unstable poles cancel in the error, and their part of X grows as their margin shrinks.
-        spare = np.where(self.signs < 0, np.sqrt(1e-4 / slack) if 0 < slack < 1e-6 else 1.0, 1.0)
-        shape = scaled(spare, self.dissipation, spare)
-        # Where the peak is at infinity, the inputs need a margin of their own.
-        aim = level * (1 - slack / 3) if slack < SLACKS[0] / 2 else level
-        for margin in (slack * share for share in _MARGINS):
-            try:
-                X, crossings = _riccati(model, aim, margin * shape)
-                if X is None:
-                    self.peak = max(self.peak, searched_peak(model, crossings))
-                    if self.peak >= level:
-                        return
-                    continue
-                factor, signs = _signed_factor(X, definite=bool(np.all(model.poles.real < 0)))
-            except BREAKDOWNS:
+def _proofs(states: Balanced, level: float) -> Iterator[GainProof]:
+    """Proofs of `level` to check. A higher gain that a failure reveals raises `states.peak`."""
+    model, slack = states.coordinates.model, min(1.0, 1 - states.peak / level)
+    identity = np.eye(len(model.A))
+    # Unstable poles cancel in the error, and their part of X grows as their margin shrinks.
+    spare = np.where(states.signs < 0, np.sqrt(1e-4 / slack) if 0 < slack < 1e-6 else 1.0, 1.0)
+    shape = scaled(spare, states.dissipation, spare)
+    # Where the peak is at infinity, the inputs need a margin of their own.
+    aim = level * (1 - slack / 3) if slack < SLACKS[0] / 2 else level
+    for margin in (slack * share for share in _MARGINS):
+        try:
+            X, crossings = _riccati(model, aim, margin * shape)
+            if X is None:
+                states.peak = max(states.peak, searched_peak(model, crossings))
+                if states.peak >= level:
+                    return
                 continue
-            # An error in T is multiplied by the fast poles, and must not outweigh the slow ones.
-            room = margin * model.damping * np.sqrt(model.rates.min() / model.rates.max())
-            joined = self.coordinates.extended(factor, identity, room)[0]
-            yield GainProof(level, _storage(joined, signs), self.peak)
-            apart = self.coordinates.extended(factor, identity, 0.0)[0]
-            if len(apart) > len(joined):
-                yield GainProof(level, _storage(apart, signs), self.peak)
-            return  # a smaller margin would only make the check harder
+            factor, signs = _signed_factor(X, definite=bool(np.all(model.poles.real < 0)))
+        except BREAKDOWNS:
+            continue
+        # An error in T is multiplied by the fast poles, and must not outweigh the slow ones.
+        room = margin * model.damping * np.sqrt(model.rates.min() / model.rates.max())
+        joined = states.coordinates.extended(factor, identity, room)[0]
+        yield GainProof(level, _storage(joined, signs), states.peak)
+        apart = states.coordinates.extended(factor, identity, 0.0)[0]
+        if len(apart) > len(joined):
+            yield GainProof(level, _storage(apart, signs), states.peak)
+        return  # a smaller margin would only make the check harder
 
 
 def _storage(factors: tuple[tuple[Array, Array], ...], signs: Array) -> Storage:
