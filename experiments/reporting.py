@@ -7,7 +7,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from functools import cache
 from multiprocessing import get_context
@@ -30,6 +30,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     options.add_argument(
         "--output", type=Path, default=Path("results"), help="folder to write to (default: results)"
     )
+    options.set_defaults(jobs=None, scheduler=None)
     return options
 
 
@@ -45,19 +46,24 @@ def resumable_parser(description: str | None) -> argparse.ArgumentParser:
 
 def study_parser(description: str | None) -> argparse.ArgumentParser:
     """A parser that also has the options of `run_study`."""
+    options = parser(description)
+    options.add_argument("--resume", action="store_true", help="keep the rows already saved")
+    add_executor_options(options)
+    options.set_defaults(seconds=math.inf)
+    return options
+
+
+def add_executor_options(options: argparse.ArgumentParser) -> None:
+    """Let the user say where `run_study` or `collect` runs its cases."""
 
     def count(text: str) -> int:
         if int(text) < 1:
             raise argparse.ArgumentTypeError(f"give 1 or more, not {text}")
         return int(text)
 
-    options = parser(description)
-    options.add_argument("--resume", action="store_true", help="keep the rows already saved")
     where = options.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=count, help="run on this many processes")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    options.set_defaults(seconds=math.inf)
-    return options
 
 
 @contextmanager
@@ -126,15 +132,34 @@ def collect(
     journal, end = Journal(_journal_path(options, stem)), time.monotonic() + options.seconds
     saved = journal.entries
     keys = [json.dumps([case, options.solver], sort_keys=True) for case in cases]
-    for key, case in zip(keys, cases, strict=True):
-        if key not in saved and time.monotonic() < end:
-            journal.add(key, case | measure(**case))
+    missing = {key: case for key, case in zip(keys, cases, strict=True) if key not in saved}
+    with _executor(options) as executor:
+        for key, row in _measured(executor, measure, missing, end):
+            journal.add(key, missing[key] | row)
     if saved:
         write_json(stem.with_suffix(".json"), saved)
     rows = [saved[key] for key in keys if key in saved]
     if len(rows) < len(cases):
         print(f"{len(rows)} of {len(cases)} rows are done. Go on with --resume.", file=sys.stderr)
     return rows
+
+
+def _measured(
+    executor: Executor | None, measure: Callable[..., Row], cases: dict[str, Row], end: float
+) -> Iterator[tuple[str, Row]]:
+    """Each key with its row, until the monotonic clock reaches `end`."""
+    if executor is None:
+        yield from ((key, measure(**case)) for key, case in cases.items() if time.monotonic() < end)
+    elif time.monotonic() < end:
+        futures = {executor.submit(measure, **case): key for key, case in cases.items()}
+        try:
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+                if time.monotonic() >= end:
+                    break
+        finally:
+            for future in futures:
+                future.cancel()
 
 
 def data_file(name: str) -> Path | None:
