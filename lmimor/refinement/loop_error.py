@@ -10,7 +10,7 @@ from lmimor.measures.peak.level_sets import EVERYWHERE, Ends, boundary_points, c
 from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection, wiring_matrices
-from lmimor.refinement.parameters import Parameters
+from lmimor.refinement.parameters import Parameters, blocks
 from lmimor.refinement.samples import Evaluation, Response, Samples, times
 from lmimor.systems.system import System
 
@@ -100,12 +100,7 @@ class ErrorMap:
     def dynamics(self, matrix: Array, order: int) -> tuple[Array, Array, Array]:
         """The closed loop's A, and the L and R with dA = L d[A B; C D] R."""
         (q, r), rest, n = self._ports, self._rest, self._rest.order
-        A, B, C, D = (
-            matrix[:order, :order],
-            matrix[:order, order:],
-            matrix[order:, :order],
-            matrix[order:, order:],
-        )
+        A, B, C, D = blocks(matrix, order)
         D22, C2 = rest.D[q:, r:], np.concatenate([rest.C[q:], np.zeros((D.shape[1], order))], 1)
         closing = np.linalg.inv(np.eye(len(D)) - D @ D22)
         states = np.eye(order, n + order, n)
@@ -151,8 +146,8 @@ def _around(poles: Array) -> Array:
     return np.asarray(poles.imag + np.outer([-1.5, -0.6, 0, 0.6, 1.5], poles.real)).ravel()
 
 
-def _is_identity(blocks: Array) -> bool:
-    return blocks.shape[1] == blocks.shape[2] and bool((blocks == np.eye(blocks.shape[1])).all())
+def _is_identity(stack: Array) -> bool:
+    return stack.shape[1] == stack.shape[2] and bool((stack == np.eye(stack.shape[1])).all())
 
 
 def _rest_of(loop: Interconnection, tuned: Collection[int]) -> System:

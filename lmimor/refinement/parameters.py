@@ -54,7 +54,7 @@ class Parameters:
         return matrix
 
     def at(self, matrix: Array) -> "Parameters":
-        (A, B, C, D), parts = self.blocks(matrix), self.parts.values()
+        (A, B, C, D), parts = blocks(matrix, self.order), self.parts.values()
         sizes = zip(*((part.order, part.n_inputs, part.n_outputs) for part in parts), strict=True)
         spans = zip(self.parts.items(), *map(slices, sizes), strict=True)
         moved = {
@@ -62,10 +62,6 @@ class Parameters:
             for (index, part), x, u, y in spans
         }
         return Parameters(moved, self.freedoms)
-
-    def blocks(self, matrix: Array) -> tuple[Array, Array, Array, Array]:
-        n = self.order
-        return matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:]
 
     def balanced(self, driven: Array, seen: Array, *, modal: bool) -> "Parameters":
         """In states where the Gramians `driven` and `seen` have equal diagonal blocks.
@@ -80,6 +76,11 @@ class Parameters:
             with suppress(np.linalg.LinAlgError, ValueError):
                 parts[index] = _balanced(part, P, Q, pinned, modal)
         return Parameters(parts, self.freedoms)
+
+
+def blocks(matrix: Array, n: int) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D of a matrix [A B; C D] with n states."""
+    return matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:]
 
 
 def _mask(part: System, freedom: Freedom) -> tuple[Array, Array, Array, Array]:

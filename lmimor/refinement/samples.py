@@ -16,7 +16,7 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.measures.peak.level_sets import boundary_points, continuous_poles
-from lmimor.refinement.parameters import WORST_CONDITION
+from lmimor.refinement.parameters import WORST_CONDITION, blocks
 from lmimor.systems.evaluation import PartialFractions
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
@@ -61,12 +61,7 @@ class Evaluation:
 
     def __init__(self, samples: Samples, matrix: Array, order: int) -> None:
         self._samples, self._matrix, self._order = samples, matrix, order
-        A, B, C, D = (
-            matrix[:order, :order],
-            matrix[:order, order:],
-            matrix[order:, :order],
-            matrix[order:, order:],
-        )
+        A, B, C, D = blocks(matrix, order)
         points, offset, P12, P21, P22 = samples
         self._inverse = None
         if (modes := _modes(A)) is not None:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_gains
+from lmimor.measures.peak.zoom import grid_maxima
 from lmimor.systems.evaluation import PartialFractions
 from lmimor.systems.triangular import TriangularModel
 
@@ -90,7 +91,5 @@ def _bisect(
             gains = np.hstack([rims[:, :1], inner, rims[:, 1:]])
             points, heights = np.append(points, grid[:, 1:-1]), np.append(heights, inner)
     order = np.argsort(points)
-    points, padded = points[order], np.pad(heights[order], 1)
-    heights = padded[1:-1]
-    tops = heights >= np.maximum(np.maximum(padded[:-2], padded[2:]), best * (1 - RIVALRY))
+    tops = order[grid_maxima(heights[order], len(order), 1 - RIVALRY)]
     return points[tops], heights[tops]
