@@ -25,6 +25,7 @@ nav:
   - Large models and studies: large-models.md
   - Command line and plots: command-line.md
   - Theory and certificates: theory.md
+  - Certificate files: certificates.md
   - Benchmarks and replications: benchmarks.md
   - Limits and troubleshooting: limits.md
   - API: api.md
