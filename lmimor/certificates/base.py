@@ -9,10 +9,13 @@ import numpy as np
 
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
+from lmimor.certificates.substitutes import linked
+from lmimor.certificates.verified import Verified
 from lmimor.errors import CertificateError, InputError, SolverError
 from lmimor.formatting import html_table, rounded_up
 from lmimor.models.interconnection import Model
 from lmimor.models.partition import Partitioned
+from lmimor.resources import blas_threads
 from lmimor.spelling import printable
 
 
@@ -66,8 +69,8 @@ class Certificate(ABC):
         if self.substitute is None:
             return ()
         return (
-            f"The proof is about a substitute, {self.substitute}. That the substitute and its "
-            "reduction belong to the original and the reduced model is not checked.",
+            f"The proof is about a substitute, {self.substitute}. Whether its bound is true of "
+            "the original and the reduced model is open until it is verified.",
         )
 
     @property
@@ -80,13 +83,42 @@ class Certificate(ABC):
     def gramians(self) -> Gramians | None:
         """P, R, Q and S of the LMI solve, if there was one."""
 
-    @abstractmethod
-    def verify(self) -> float:
-        """Recheck the proof from the matrices alone, and return the bound that it proves.
+    def verify(self) -> Verified:
+        """Recheck the proof from the matrices alone, and return a bound on the claim's error.
+
+        Gramians and substitutes are tested here by measuring the error of the claim's own models.
+        `lmimor.verify` proves it where it can, and warns of what the number leaves open.
 
         Raises:
             CertificateError: with the step that fails.
         """
+        bound = self.check()
+        if self.substitute is not None:
+            return self._beyond_substitute(bound)
+        with as_failed_check():
+            return self._on_own_models(bound)
+
+    @abstractmethod
+    def check(self) -> float:
+        """The first step of `verify`: test the stored proof alone, and return its `bound`.
+
+        Gramians are tested in floating point, and a substitute is taken on trust.
+        """
+
+    @abstractmethod
+    def _on_own_models(self, bound: float) -> Verified:
+        """What a checked proof shows, if there is no substitute."""
+
+    def _beyond_substitute(self, bound: float) -> Verified:
+        """What a checked proof about a substitute shows of the claim."""
+        assert self.substitute is not None
+        proved = Claim(self.original, self.reduced)
+        with blas_threads(), as_failed_check():
+            return linked(self.claim, proved, self.substitute, bound, self._covers)
+
+    def _covers(self, other: Claim) -> bool:
+        """Whether the stored proof is seen, cheaply, to hold for another pair of models."""
+        return False
 
     def summary(self, status: str = "claimed") -> list[tuple[str, str]]:
         """The labelled lines of the printed summary, with `status` after the bound."""

@@ -9,12 +9,17 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.error_system import FACTOR_NORMS, error_enclosure
+from lmimor.certificates.error_system import (
+    FACTOR_NORMS,
+    error_enclosure,
+    require_plain as require_plain,
+)
 from lmimor.certificates.factors import Factors, checked_error
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
 from lmimor.certificates.inequality import Storage, check_gain
-from lmimor.errors import CertificateError
+from lmimor.certificates.substitutes import BOUNDARY_ONLY
+from lmimor.certificates.verified import Verified
 from lmimor.models.ball_system import BallSystem
 from lmimor.models.interconnection import Model
 from lmimor.models.partition import Partitioned
@@ -54,7 +59,7 @@ class BoundedRealCertificate(Certificate):
     def claim(self) -> Claim:
         return self.stands_for or self.proved
 
-    def verify(self) -> float:
+    def check(self) -> float:
         with as_failed_check():
             if self.proved.norm in FACTOR_NORMS and self.factors is not None:
                 require_plain(self.proved)
@@ -64,6 +69,9 @@ class BoundedRealCertificate(Certificate):
                 stable = not self._is_on_boundary_only
                 check_gain(enclosed(self.proved), self.storage, self.bound, stable=stable)
         return float(self.bound)
+
+    def _on_own_models(self, bound: float) -> Verified:
+        return Verified(bound, "proof", self.caveats)
 
     @property
     def _is_on_boundary_only(self) -> bool:
@@ -82,7 +90,7 @@ class BoundedRealCertificate(Certificate):
             return ("The reduced model's factors are stable, but not claimed to be normalized.",)
         if not self._is_on_boundary_only:
             return super().caveats
-        return ("The bound is on the peak gain over frequency. Stability is not proven.",)
+        return (BOUNDARY_ONLY,)
 
     @property
     def original(self) -> Partitioned:
@@ -134,17 +142,3 @@ def enclosed(claim: Claim) -> BallSystem:
     """The error system of a claim in a norm that is an ordinary gain."""
     require_plain(claim)
     return error_enclosure(claim)
-
-
-def require_plain(claim: Claim) -> None:
-    """Refuse a claim that names something which its norm would ignore."""
-    for what, value, norms in (
-        ("α", claim.alpha, ("hinf-alpha",)),
-        ("weights", claim.weights, ("weighted",)),
-        ("β", claim.beta, FACTOR_NORMS),
-    ):
-        if value is not None and claim.norm not in norms:
-            raise CertificateError(
-                f"The claim has {what}, but its norm is {claim.norm!r}. The bounded-real "
-                f"inequality takes {what} only in the norm {' or '.join(map(repr, norms))}."
-            )

@@ -40,6 +40,20 @@ def error_enclosure(claim: Claim) -> BallSystem:
         return error.shifted(claim.alpha)
 
 
+def require_plain(claim: Claim) -> None:
+    """Refuse a claim that names something which its norm would ignore."""
+    for what, value, norms in (
+        ("α", claim.alpha, ("hinf-alpha",)),
+        ("weights", claim.weights, ("weighted",)),
+        ("β", claim.beta, FACTOR_NORMS),
+    ):
+        if value is not None and claim.norm not in norms:
+            raise CertificateError(
+                f"The claim has {what}, but its norm is {claim.norm!r}. The bounded-real "
+                f"inequality takes {what} only in the norm {' or '.join(map(repr, norms))}."
+            )
+
+
 def model_enclosures(claim: Claim) -> list[BallSystem]:
     """The original, the reduced model and any input and output weights, if they fit together."""
     original, reduced = claim.original.model, claim.reduced.model

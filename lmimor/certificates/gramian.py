@@ -9,11 +9,20 @@ from lmimor.arrays import EPS, Array, Matrix, largest_entry, scaled
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
+from lmimor.certificates.matching import differences
+from lmimor.certificates.measured import accurate_error, is_within, require_within
+from lmimor.certificates.network import (
+    differs_by_rounding,
+    network_rounding,
+    require_harmless_closing,
+    state_weights,
+)
+from lmimor.certificates.verified import Verified
 from lmimor.errors import CertificateError
 from lmimor.measures.norms import is_stable
 from lmimor.measures.peak.distance import ENTRY_ROUNDING, distance_bound, rounding_allowance
 from lmimor.measures.peak.level_sets import PEAK_TOLERANCE
-from lmimor.models.interconnection import Interconnection, Model, closed_loop_matrices
+from lmimor.models.interconnection import Interconnection, Model
 from lmimor.models.partition import Partitioned
 from lmimor.resources import blas_threads
 from lmimor.systems.realization import Basis, solve_regular
@@ -23,9 +32,6 @@ from lmimor.validation import is_count
 PARTS = ("prereduction", "truncation", "restoration", "rounding")
 # Room for another machine to measure a distance slightly differently, relative to the distance.
 _MEASUREMENT_ROOM = 1e-6
-# The relative rounding error that is allowed for in each entry of a reduced network.
-_ENTRY_ERROR = 256 * EPS
-_DECAY_RATES = 10.0 ** -np.arange(5, 16)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +48,7 @@ class GramianCertificate(Certificate):
     distance from `original` to `reduced`.
 
     If the LMIs ran on a `substitute`, then `original` and `reduced` are the substitutes, and
-    `stands_for` holds the user's models. That link is recorded, and is no part of the proof.
+    `stands_for` holds the user's models. `verify` tests that link, and `check` does not.
     Version 0.1.0 kept no such record, so what it stored is marked `unrecorded`.
     """
 
@@ -94,8 +100,8 @@ class GramianCertificate(Certificate):
     def gramians(self) -> Gramians | None:
         return None if self.proof is None else self.proof.gramians
 
-    def verify(self) -> float:
-        """Recheck every step from the matrices alone, and return the bound that they prove.
+    def check(self) -> float:
+        """Recheck the three steps in floating point, and return the bound that they add up to.
 
         Raises:
             CertificateError: with the step that fails.
@@ -115,6 +121,25 @@ class GramianCertificate(Certificate):
             else:
                 self._verify_truncation(self._verify_prereduction(self.proof))
         return float(self.bound)
+
+    def _on_own_models(self, bound: float) -> Verified:
+        """The steps take the closed loop and the discrete image as computed, which can be wrong."""
+        claim = Claim(self.original, self.reduced)
+        if not is_within(claim):
+            require_harmless_closing((self.original, self.reduced), self.proof, self.rounding)
+        elif any(differences(self.reduced.model, self.original.model)):
+            require_within(accurate_error(claim), bound)
+        return Verified(bound, "checked")
+
+    def _covers(self, other: Claim) -> bool:
+        if other.original.blocks != self.original.blocks:
+            return False
+        moved = replace(self, original=other.original, reduced=other.reduced)
+        try:
+            moved._on_own_models(moved.check())
+        except CertificateError:
+            return False
+        return True
 
     def _verify_prereduction(self, given: CheckedGramians) -> CheckedGramians:
         """Step 1. Returns the proof, checked afresh on the model that this step vouches for."""
@@ -164,7 +189,10 @@ class GramianCertificate(Certificate):
                     for given, old, new in triples
                 ]
             )
-        if not (_is_same(truncated, reduced) or _differs_by_rounding(proof, truncated, reduced)):
+        if not (
+            _is_same(truncated, reduced)
+            or differs_by_rounding(proof, truncated, reduced, self.rounding)
+        ):
             step = "restoration" if self.restoration else "reduced model's rounding"
             _require_within(truncated, reduced, self.restoration + self.rounding, step)
 
@@ -182,11 +210,7 @@ def truncation_rounding(proof: CheckedGramians, truncated: Partitioned) -> float
         # The second term is for the residualized D, which is there even if no state is kept.
         largest = float(proof.values.max(initial=0.0))
         return rounding_allowance(truncated.closed_loop()) + ENTRY_ROUNDING * largest
-    # Finding a network's least damped poles would cost more than all else, but the Gramians bound
-    # their damping, and a relative error in A is magnified by about its inverse.
-    rate = next(filter(proof.proves_decay, _DECAY_RATES), EPS)
-    relative = max(np.sqrt(EPS), _ENTRY_ERROR / rate)
-    return float(relative * proof.values.max(initial=0.0))
+    return network_rounding(proof)
 
 
 def in_states(original: Partitioned, bases: tuple[Array, ...]) -> Partitioned:
@@ -238,41 +262,11 @@ def _require_within(first: Partitioned, second: Partitioned, claim: float, step:
 def _basis_rounding(proof: CheckedGramians, bases: tuple[Array, ...]) -> float:
     """The cancellation in changing the states, with each weighted by its share in the gain."""
     model = proof.statement.model
-    seen, driven = (model.split(weights) for weights in _weights(proof))
+    seen, driven = (model.split(weights) for weights in state_weights(proof))
     return EPS * max(
         largest_entry(scaled(left, np.abs(np.linalg.inv(V)) @ np.abs(V), right))
         for left, V, right in zip(seen, bases, driven, strict=True)
     )
-
-
-def _differs_by_rounding(
-    proof: CheckedGramians, truncated: Partitioned, reduced: Partitioned
-) -> bool:
-    """Whether two networks differ by no more than `truncation_rounding` allows for.
-
-    Their closed loops are compared entry by entry, each weighted by the Gramians, so that the
-    units of the states cannot hide a change. This spares another machine a dense measurement.
-    """
-    first, second = truncated.standard().model, reduced.standard().model
-    if not proof.statement.sparse or truncated.blocks != reduced.blocks or not truncated.order:
-        return False
-    if isinstance(first, System) or isinstance(second, System):
-        return False
-    kept = proof.statement.model.kept(truncated.blocks)
-    unit = np.sqrt(proof.statement.frequency or 1.0)
-    seen, driven = (weights[kept] / unit for weights in _weights(proof))
-    inputs, outputs = np.ones(first.n_inputs), np.ones(first.n_outputs)
-    sides = ((seen, driven), (seen, inputs), (outputs, driven), (outputs, inputs))
-    pairs = zip(*(closed_loop_matrices(loop, sparse=True) for loop in (first, second)), strict=True)
-    return all(
-        largest_entry(scaled(left, X - Y, right)) <= _ENTRY_ERROR * proof.values.max()
-        for (X, Y), (left, right) in zip(pairs, sides, strict=True)
-    )
-
-
-def _weights(proof: CheckedGramians) -> tuple[Array, Array]:
-    """How strongly each state is seen, and how strongly it is driven."""
-    return np.sqrt(proof.gramians.S.diagonal()), np.sqrt(proof.gramians.R.diagonal())
 
 
 def _is_same(first: Partitioned, second: Partitioned, tolerance: float = 0.0) -> bool:

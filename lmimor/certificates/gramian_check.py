@@ -1,5 +1,6 @@
 """A model together with Gramians that satisfy its two inequalities."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -117,10 +118,13 @@ class CheckedGramians:
                 raise CertificateError("R or S couples a discarded state to another state.")
         return twice_the_tail(self.values[discarded])
 
-    def proves_decay(self, rate: float) -> bool:
-        """Whether the poles, or their bilinear images, are shown to lie within 1 / (1 + rate)."""
+    def proves_decay(self, rate: float, sides: Callable[[Iterable[bool]], bool] = any) -> bool:
+        """Whether the poles, or their bilinear images, are shown to lie within 1 / (1 + rate).
+
+        With `sides=all`, each of the two Gramians must show it.
+        """
         kind = self.statement.kind
-        return any(
+        return sides(
             holds_strictly(INEQUALITIES[kind](Pencil(p.N, (1 + rate) * p.F, 0 * p.B)), values)
             for p, values in zip(self.statement.pencils, self.gramians.sides(kind), strict=True)
         )

@@ -58,7 +58,7 @@ class ResidualCertificate(BoundedRealCertificate):
 
     kind = "residual"
 
-    def verify(self) -> float:
+    def check(self) -> float:
         with as_failed_check(), blas_threads():
             require_served(self.proved)
             basis, shift, *_, distance = self.projection

@@ -11,12 +11,13 @@ from lmimor.arrays import Array, Matrix, is_sparse
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import NORM_NAMES, Claim
+from lmimor.certificates.error_system import FACTOR_NORMS
 from lmimor.certificates.factors import Factors, Loop
 from lmimor.certificates.gramian import PARTS, GramianCertificate
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians, Statement
 from lmimor.certificates.inequality import Storage
 from lmimor.certificates.residual import Projection, ResidualCertificate, Side
-from lmimor.errors import CertificateError, InputError
+from lmimor.errors import CertificateError, InputError, LmimorError
 from lmimor.io.encoding import (
     decode_matrix,
     decode_model,
@@ -96,6 +97,24 @@ def _encode(certificate: Certificate) -> dict[str, Array]:
 
 
 def decode(arrays: Mapping[str, Array]) -> Certificate:
+    """The certificate, without the entries that merely describe it if any of those is unusable."""
+    try:
+        return _decode(arrays)
+    except (LmimorError, ValueError, TypeError, LookupError):
+        kept = {key: X for key, X in arrays.items() if _is_part_of_proof(key, arrays)}
+        if len(kept) == len(arrays):
+            raise
+    return _decode(kept)
+
+
+def _is_part_of_proof(key: str, arrays: Mapping[str, Array]) -> bool:
+    first, last = key.partition(".")[0], key.rpartition(".")[2]
+    if last == "blocks":
+        return first != "claim" and str(arrays.get("type", "gramian")) == GramianCertificate.kind
+    return first != "lmi" and last not in ("name", "input_names", "output_names")
+
+
+def _decode(arrays: Mapping[str, Array]) -> Certificate:
     require_version(arrays, CERTIFICATE_KEY, VERSION)
     if arrays[CERTIFICATE_KEY] == 1:
         return replace(_decode_gramian(arrays), unrecorded=True)
@@ -167,11 +186,11 @@ def _decode_bounded_real(arrays: Mapping[str, Array], proved: Claim) -> BoundedR
     if inner:
         if "type" in inner:
             _word(arrays, "lmi.type", (GramianCertificate.kind,))
-        lmi = decode(inner)
+        lmi = _decode(inner)
     assert lmi is None or isinstance(lmi, GramianCertificate)
     bound = _values(arrays, "bound", "f")
     factors = None
-    if "gain" in arrays:
+    if "gain" in arrays and proved.norm in FACTOR_NORMS:
         original, reduced = _LOOPS
         second = _decode_loop(arrays, reduced) if f"{reduced}T" in arrays else None
         factors = Factors(_decode_loop(arrays, original), second, _values(arrays, "gain", "f"))

@@ -5,27 +5,21 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from lmimor.arrays import EPS
 from lmimor.certificates.base import Certificate
-from lmimor.certificates.gramian import GramianCertificate
-from lmimor.certificates.matching import differences
-from lmimor.errors import CertificateError, InputError, LmimorWarning, ProblemTooLargeError, warn
+from lmimor.errors import InputError, LmimorWarning, ProblemTooLargeError
 from lmimor.io import certificates, hdf5, npz
 from lmimor.io.atomic import atomic_write, require_writable
 from lmimor.io.matlab import files as matlab
 from lmimor.io.text import descriptions, json_files, matrix_sets, openfast
 from lmimor.io.variables import IF_CONTINUOUS, Reading
-from lmimor.models.control_loops import as_interconnection, is_control_loop
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
-from lmimor.reduction.result import Reduction
 from lmimor.validation import sample_time
 
 CONTINUOUS_ASSUMED = "No sample time is stored: continuous time is assumed."
-_HOW_TO_GET_ONE = "lmimor.certify(original, reduced) makes a certificate for any reduced model."
+HOW_TO_GET_ONE = "lmimor.certify(original, reduced) makes a certificate for any reduced model."
 
 
 @dataclass(frozen=True)
@@ -77,7 +71,7 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
     """
     path = as_path(path)
     if model is None:
-        raise InputError(f"There is nothing to save: got None. {_HOW_TO_GET_ONE}")
+        raise InputError(f"There is nothing to save: got None. {HOW_TO_GET_ONE}")
     content = model if isinstance(model, Certificate) else as_model(model)
     if isinstance(content, Certificate):
         require_certificate_path(path)
@@ -98,93 +92,6 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
     path = as_path(path)
     with _explained(path, "certificate"), path.open("rb") as stream:
         return certificates.read(stream)
-
-
-def verify(
-    certificate: str | os.PathLike[str] | Certificate | Reduction,
-    *,
-    original: Any = None,
-    reduced: Any = None,
-) -> float:
-    """Recheck a certificate without a solver, and return the error bound that it proves.
-
-    The bound is in the certificate's `norm`. An `LmimorWarning` says so if a file's norm is not
-    H∞. For a file, or with models given, it also says if the proof is only about a substitute.
-
-    Args:
-        certificate: A `Certificate`, a file that holds one, or a result that has one.
-        original, reduced: Models that the claim must be about, with the same matrices and sample
-            time. Names, dense or sparse storage, and E = I for no E make no difference.
-
-    Raises:
-        CertificateError: naming the step that fails or the matrix that differs, or if the file
-            was altered.
-        InputError: if there is no certificate to check.
-    """
-    if isinstance(certificate, str | os.PathLike):
-        found = load_certificate(certificate)
-    elif isinstance(certificate, Reduction):
-        found = _certificate_of(certificate)
-    elif isinstance(certificate, Certificate):
-        found = certificate
-    else:
-        raise InputError(
-            f"Cannot verify a {type(certificate).__name__}. Pass a certificate, its file or a "
-            f"result that has one. {_HOW_TO_GET_ONE}"
-        )
-    require_about(found, original, reduced)
-    bound = found.verify()
-    # A bare number would pass for the H∞ error of the user's models.
-    from_file = isinstance(certificate, str | os.PathLike)
-    remarks = []
-    if from_file and found.norm != "hinf":
-        remarks.append(f"The certificate's norm is {found._norm_name}, not the plain H∞ norm.")
-    if (from_file or original is not None or reduced is not None) and not _is_unrecorded(found):
-        remarks += found.caveats
-    if remarks:
-        warn(" ".join(remarks))
-    return bound
-
-
-def require_about(certificate: Certificate, original: Any, reduced: Any) -> None:
-    """Refuse a certificate whose claim is about other models. None stands for any model."""
-    claim = certificate.claim
-    pairs = {"original": (original, claim.original), "reduced": (reduced, claim.reduced)}
-    for name, (given, held) in pairs.items():
-        if given is None:
-            continue
-        model = given.model if isinstance(given, Reduction) else as_model(given)
-        if is_control_loop(given) and isinstance(held.model, Interconnection):
-            model = as_interconnection(given)
-        if clauses := list(islice(differences(model, held.model), 5)):
-            caveats = certificate.caveats if _is_unrecorded(certificate) else ()
-            raise CertificateError(
-                f"The certificate is not about the {name} model that was given: "
-                f"{'; '.join(clauses)}. Pass the model that it was made for, or certify this one."
-                + "".join(f" {caveat}" for caveat in caveats)
-            )
-
-
-def _is_unrecorded(certificate: Certificate) -> bool:
-    return isinstance(certificate, GramianCertificate) and certificate.unrecorded
-
-
-def _certificate_of(result: Reduction) -> Certificate:
-    certificate = result.certificate
-    if certificate is None:
-        raise InputError(f"This result of {result.method!r} has no certificate. {_HOW_TO_GET_ONE}")
-    same_norm = (result.norm, result.alpha) == (certificate.norm, certificate.alpha)
-    if (
-        any(differences(result.model, certificate.claim.reduced.model))
-        or not (same_norm or _is_unrecorded(certificate))
-        or result.bound is None
-        or not result.bound >= certificate.bound * (1 - 4 * EPS)
-    ):
-        raise CertificateError(
-            "The result's model, norm or bound is not that of its certificate. Verify the result "
-            "as `reduce` returned it, or its `certificate` alone."
-        )
-    return certificate
 
 
 def read_model(

@@ -65,7 +65,7 @@ def test_a_network_with_other_rounding_is_not_measured_densely(monkeypatch):
     certificate = certificate_of("network")
     monkeypatch.delattr("lmimor.certificates.gramian.distance_bound")
     reduced = changed(certificate.reduced, lambda part: part.replace(A=np.nextafter(part.A, 0)))
-    assert replace(certificate, reduced=reduced).verify() == certificate.bound
+    assert replace(certificate, reduced=reduced).check() == certificate.bound
 
 
 @pytest.mark.parametrize("name", ["discrete", "loop", "network", "untouched in network"])

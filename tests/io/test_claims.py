@@ -68,18 +68,20 @@ def test_version_1_may_be_about_a_substitute_even_when_saved_again(path):
     assert fresh.caveats == ()
 
 
-def test_a_substitute_is_named_and_its_link_is_called_unchecked(path):
+def test_a_substitute_is_named_and_the_claim_itself_is_proven(path):
     certificate = of_stable_part()
     original, reduced = certificate.claim.original.model, certificate.claim.reduced.model
     lmimor.save(path, certificate)
     assert "H∞, claimed for the substitute" in repr(lmimor.load_certificate(path))
     for given, models in ((path, {}), (certificate, {"original": original, "reduced": reduced})):
-        with pytest.warns(lmimor.LmimorWarning, match="the stable part.*not checked"):
-            assert lmimor.verify(given, **models) == certificate.bound
+        with pytest.warns(lmimor.LmimorWarning, match="norm is L∞"):
+            bound = lmimor.verify(given, **models)
+        assert (bound, bound.evidence) == (certificate.bound, "proof")
     with pytest.raises(lmimor.CertificateError, match="6 states, and the certificate's has 7"):
         lmimor.verify(path, original=certificate.original.model)
     result = replace(certified("plain")[1], model=reduced, norm="linf", certificate=certificate)
-    assert lmimor.verify(result) == certificate.bound
+    with pytest.warns(lmimor.LmimorWarning, match="norm is L∞"):
+        assert lmimor.verify(result) == certificate.bound
     with pytest.raises(lmimor.CertificateError, match="not that of its certificate"):
         lmimor.verify(replace(result, norm="hinf"))
 
@@ -148,7 +150,6 @@ def test_swapped_models_are_refused(path):
         (lambda: proved("plain"), {"norm": "coprime"}, "cannot bound"),
         (lambda: proved("plain"), {"norm": "h2"}, "norm is 'h2'"),
         (lambda: proved("plain"), {"type": "gramian"}, "missing"),
-        (lambda: proved("plain"), {"lmi.lmimor_certificate": 2, "lmi.type": "bounded-real"}, "lmi"),
         (of_stable_part, {"substitute": None}, "norm is 'linf'"),
         (of_stable_part, {"substitute": "none\nbound 0"}, "no line of text"),
         (of_stable_part, {"truncation": 0.0}, "truncation error"),
@@ -158,6 +159,24 @@ def test_forged_entries_are_refused(make, entries, message, path):
     forge(path, make(), entries)
     with pytest.raises(lmimor.CertificateError, match=message):
         lmimor.verify(path)
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        {"lmi.lmimor_certificate": 2, "lmi.type": "bounded-real"},
+        {"lmi.lmimor_certificate": 99},
+        {"lmi.P": np.zeros((5, 5))},
+        {"lmi.orders": None},
+        {"original.input_names": ["too", "many", "names"], "reduced.name": 3},
+        {"original.blocks": [1, 1]},
+        {"gain": "none", "remark": [1, 2]},
+    ],
+)
+def test_entries_that_are_no_part_of_the_proof_cannot_fail_it(entries, path):
+    certificate = lmimor.load_certificate(HERE / "certificate-2-bounded-real.npz")
+    forge(path, certificate, entries)
+    assert lmimor.verify(path) == certificate.bound
 
 
 def test_a_bound_just_below_the_error_is_refused(path):

@@ -69,11 +69,13 @@ def test_the_coprime_error_of_a_narrow_filter():
     assert result.certified and result.error() == pytest.approx(1.02e-3, rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The certificate's norm")
 def test_the_default_verifies_with_an_unstable_pole():
     result = reduce(diagonal(1, -2, -3, -4), 2)
     assert result.norm == "linf" and lmimor.verify(result) == result.bound
 
 
+@pytest.mark.filterwarnings("ignore:The certificate's norm")
 def test_an_integrator_leaves_an_estimate_with_the_reason():
     result = reduce(diagonal(0, -2, -3, -4), 2)
     assert not result.certified and any("only to rounding" in note for note in result.notes)

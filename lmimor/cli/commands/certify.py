@@ -7,7 +7,7 @@ import typer
 
 import lmimor
 from lmimor.cli import arguments
-from lmimor.cli.commands.verify import certificate_fields
+from lmimor.cli.commands.verify import EVIDENCE, certificate_fields
 from lmimor.cli.flags import FLAGS
 from lmimor.cli.process import tidy_on_interrupt
 from lmimor.cli.terminal import compute, print_json, print_lines, print_problem
@@ -67,8 +67,8 @@ def certify_command(
             lmimor.save(path, found)
     if as_json:
         fields = certificate_fields(found) | inputs.fields(found.caveats)
-        print_json({"certified": True} | fields | {"seconds": seconds})
+        print_json({"certified": True, "evidence": "proof"} | fields | {"seconds": seconds})
         return
     lines = [("time domain", inputs.time_domain), *found.summary("certified")]
-    lines.append(("time", f"{seconds:.2f} s"))
+    lines += [("evidence", EVIDENCE["proof"]), ("time", f"{seconds:.2f} s")]
     print_lines(lines + ([] if path is None else [("saved to", str(path))]))

@@ -12,6 +12,12 @@ from lmimor.errors import CertificateError, InputError
 if TYPE_CHECKING:
     from lmimor.certificates.base import Certificate
 
+EVIDENCE = {
+    "proof": "proof, with every rounding error bounded",
+    "checked": "checked in floating point, and not proven",
+    "estimate": "estimate, for the original and the reduced model",
+}
+
 
 def _model(which: str) -> Any:
     return typer.Option(metavar="MODEL", help=f"Also check that this is the {which} model.")
@@ -29,7 +35,7 @@ def verify_command(
     closed_loop: arguments.ClosedLoopOption = False,
     as_json: arguments.JsonOption = False,
 ) -> None:
-    """Recheck a certificate without a solver, and print the bound that it proves."""
+    """Recheck a certificate without a solver, and print its bound and what that rests on."""
     for flag, value, needed, model in (
         ("--dt", dt, "--original or --reduced", original or reduced),
         ("--names", names, "--original", original),
@@ -39,7 +45,10 @@ def verify_command(
         if value and model is None:
             raise InputError(f"{flag} says how to read {needed}. Give that, or leave {flag} out.")
     from lmimor.cli.inputs import read_inputs, read_reduced
-    from lmimor.io.files import load_certificate, require_about
+    from lmimor.formatting import rounded_up
+    from lmimor.io.files import load_certificate
+    from lmimor.io.verification import require_about
+    from lmimor.proving.recheck import rechecked
 
     full = small = None
     if original is not None:
@@ -54,17 +63,25 @@ def verify_command(
     try:
         certificate = compute("Reading", lambda: load_certificate(file))
         require_about(certificate, full and full.model, small and small.model)
-        compute("Verifying", certificate.verify)
+        bound = compute("Verifying", lambda: rechecked(certificate))
     except CertificateError as failure:
         if as_json:
             print_json({"verified": False, "bound": None, "reason": str(failure)})
         raise
     seconds = time.perf_counter() - start
+    # What a substitute left open is settled now, or is among the bound's own notes.
+    notes = [*(certificate.caveats if certificate.substitute is None else ()), *bound.notes]
+    notes = list(dict.fromkeys(notes))
     if as_json:
-        fields = certificate_fields(certificate) | {"matched": list(given), "seconds": seconds}
-        print_json({"verified": True} | fields)
+        found = {"bound": float(bound), "evidence": bound.evidence, "notes": notes}
+        fields = certificate_fields(certificate) | found
+        print_json({"verified": True} | fields | {"matched": list(given), "seconds": seconds})
         return
-    lines = certificate.summary("verified")
+    lines = [line for line in certificate.summary("verified") if line[0] != "note"]
+    if certificate.substitute is not None and bound.evidence != "estimate":
+        stated = f"{rounded_up(bound)} (verified for the original and the reduced model)"
+        lines = [(label, stated if label == "bound" else text) for label, text in lines]
+    lines += [("evidence", EVIDENCE[bound.evidence]), *(("note", note) for note in notes)]
     if given:
         lines.append(("matches", " and ".join(f"--{name}" for name in given)))
     lines.append(("time", f"{seconds:.2f} s"))

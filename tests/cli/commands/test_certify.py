@@ -46,7 +46,7 @@ def test_verify_says_the_norm(shell, flags, norm, said):
 def test_verify_says_the_substitute(shell):
     lmimor.save("proof.npz", of_stable_part())
     out = shell("verify proof.npz")[1]
-    assert all(text in out for text in ("L∞", "verified for the substitute", "is not checked"))
+    assert all(text in out for text in ("L∞", "the stable part", "verified for the original"))
     fields = shell.json("verify proof.npz")
     assert (fields["norm"], fields["substitute"]) == ("linf", "the stable part")
     assert "does not record" in shell(f"verify '{VERSION_1}'")[1]

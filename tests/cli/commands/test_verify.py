@@ -37,6 +37,15 @@ def test_summary(cli):
     assert all(text in out for text in ("3 + 3 states", "1 + 2 states", "verified"))
 
 
+def test_the_evidence_is_said(cli, monkeypatch):
+    assert json.loads(cli("verify proof.npz --json")[1])["evidence"] == "proof"
+    assert "every rounding error bounded" in cli("verify proof.npz")[1]
+    assert json.loads(cli("certify loop.npz loop.npz --json")[1])["evidence"] == "proof"
+    monkeypatch.setattr("lmimor.proving.recheck.MOST_PROVEN", 2)
+    assert json.loads(cli("verify proof.npz --json")[1])["evidence"] == "checked"
+    assert "not proven" in cli("verify proof.npz")[1]
+
+
 def test_an_altered_file(cli):
     with np.load("proof.npz") as archive:
         np.savez("bad.npz", **dict(archive) | {"truncation": 0.0})

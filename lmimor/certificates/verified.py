@@ -1,0 +1,27 @@
+"""A bound that has been rechecked, with what the recheck rests on."""
+
+from collections.abc import Sequence
+from typing import Literal, Self
+
+Evidence = Literal["proof", "checked", "estimate"]
+
+
+class Verified(float):
+    """The bound that `verify` returns: a float with two attributes.
+
+    Attributes:
+        evidence: "proof" if every rounding error was bounded, and "checked" if a step ran in
+            floating point. "estimate" if the bound holds for a substitute, and could not be
+            confirmed on the models themselves.
+        notes: What the number leaves open, as sentences.
+    """
+
+    evidence: Evidence
+    notes: tuple[str, ...]
+
+    def __new__(
+        cls, bound: float, evidence: Evidence = "checked", notes: Sequence[str] = ()
+    ) -> Self:
+        verified = super().__new__(cls, bound)
+        verified.evidence, verified.notes = evidence, tuple(notes)
+        return verified

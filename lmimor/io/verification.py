@@ -1,0 +1,127 @@
+"""`verify`: rechecking a certificate, its file, or a result."""
+
+import os
+from itertools import islice
+from typing import Any
+
+from lmimor.arrays import EPS
+from lmimor.certificates.base import Certificate
+from lmimor.certificates.claim import Claim
+from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.matching import differences
+from lmimor.certificates.verified import Verified
+from lmimor.errors import CertificateError, InputError, warn
+from lmimor.io.files import HOW_TO_GET_ONE, load_certificate
+from lmimor.models.control_loops import as_interconnection, is_control_loop
+from lmimor.models.interconnection import Interconnection, as_model
+from lmimor.proving.recheck import confirmed, rechecked
+from lmimor.reduction.result import Reduction
+
+ONLY_CHECKED = "The bound was checked in floating point, and not proven."
+
+
+def verify(
+    certificate: str | os.PathLike[str] | Certificate | Reduction,
+    *,
+    original: Any = None,
+    reduced: Any = None,
+) -> Verified:
+    """Recheck a certificate without a solver, and return a bound on the error of its models.
+
+    The bound is a float in the certificate's `norm`. Its attribute `evidence` is "proof" if every
+    rounding error was bounded, "checked" if a step ran in floating point, and "estimate" if it
+    could be confirmed only for a substitute. An `LmimorWarning` comes with all but a proof in the
+    plain H∞ norm.
+
+    Args:
+        certificate: A `Certificate`, a file that holds one, or a certified result.
+        original, reduced: Models that the claim must be about, with the same matrices and sample
+            time. Names, dense or sparse storage, and E = I for no E make no difference.
+
+    Raises:
+        CertificateError: naming the step that fails or the matrix that differs, or if the file
+            was altered.
+        InputError: if there is nothing to check.
+    """
+    if isinstance(certificate, Reduction) and certificate.certificate is None:
+        claim, stated = _claim_of(certificate)
+        _require_models(claim, original, reduced)
+        bound, norm = Verified(stated, confirmed(claim, stated)), claim.norm_name
+    else:
+        found = _certificate_of(certificate)
+        require_about(found, original, reduced)
+        claim, bound, norm = found.claim, rechecked(found), found._norm_name
+    # A bare number would pass for a proven bound on the H∞ error.
+    remarks = [*bound.notes, *[ONLY_CHECKED] * (bound.evidence == "checked")]
+    if claim.norm != "hinf":
+        remarks.insert(0, f"The certificate's norm is {norm}, not the plain H∞ norm.")
+    if remarks:
+        warn(" ".join(remarks))
+    return bound
+
+
+def require_about(certificate: Certificate, original: Any, reduced: Any) -> None:
+    """Refuse a certificate whose claim is about other models. None stands for any model."""
+    caveats = certificate.caveats if _is_unrecorded(certificate) else ()
+    _require_models(certificate.claim, original, reduced, caveats)
+
+
+def _require_models(
+    claim: Claim, original: Any, reduced: Any, caveats: tuple[str, ...] = ()
+) -> None:
+    pairs = {"original": (original, claim.original), "reduced": (reduced, claim.reduced)}
+    for name, (given, held) in pairs.items():
+        if given is None:
+            continue
+        model = given.model if isinstance(given, Reduction) else as_model(given)
+        if is_control_loop(given) and isinstance(held.model, Interconnection):
+            model = as_interconnection(given)
+        if clauses := list(islice(differences(model, held.model), 5)):
+            raise CertificateError(
+                f"The certificate is not about the {name} model that was given: "
+                f"{'; '.join(clauses)}. Pass the model that it was made for, or certify this one."
+                + "".join(f" {caveat}" for caveat in caveats)
+            )
+
+
+def _is_unrecorded(certificate: Certificate) -> bool:
+    return isinstance(certificate, GramianCertificate) and certificate.unrecorded
+
+
+def _certificate_of(given: object) -> Certificate:
+    if isinstance(given, str | os.PathLike):
+        return load_certificate(given)
+    if isinstance(given, Certificate):
+        return given
+    if not isinstance(given, Reduction) or given.certificate is None:
+        raise InputError(
+            f"Cannot verify a {type(given).__name__}. Pass a certificate, its file or a "
+            f"result that has one. {HOW_TO_GET_ONE}"
+        )
+    certificate = given.certificate
+    _require_unchanged(given, certificate.claim, certificate.bound, _is_unrecorded(certificate))
+    return certificate
+
+
+def _claim_of(result: Reduction) -> tuple[Claim, float]:
+    """What a certified result without a certificate states."""
+    claim: Claim | None = getattr(result, "_claim", None)
+    if claim is None or not result.certified or result.bound is None:
+        raise InputError(f"This result of {result.method!r} has no certificate. {HOW_TO_GET_ONE}")
+    _require_unchanged(result, claim, 0.0)
+    return claim, result.bound
+
+
+def _require_unchanged(
+    result: Reduction, claim: Claim, bound: float, any_norm: bool = False
+) -> None:
+    if (
+        any(differences(result.model, claim.reduced.model))
+        or not (any_norm or (result.norm, result.alpha) == (claim.norm, claim.alpha))
+        or result.bound is None
+        or not result.bound >= bound * (1 - 4 * EPS)
+    ):
+        raise CertificateError(
+            "The result's model, norm or bound is not that of its certificate. Verify the result "
+            "as `reduce` returned it, or its `certificate` alone."
+        )
