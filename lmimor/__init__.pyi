@@ -1,7 +1,7 @@
 """The public names. `lazy_loader` reads this file, and so do type checkers."""
 
 from . import equations as equations, examples as examples, methods as methods, plotting as plotting
-from .api import analyze as analyze, reduce as reduce
+from .api import analyze as analyze, reduce as reduce, refine as refine
 from .certificates.base import Certificate as Certificate
 from .errors import (
     CertificateError as CertificateError,
@@ -28,7 +28,6 @@ from .measures.responses import (
     impulse_response as impulse_response,
     step_response as step_response,
 )
-from .methods.given import refine as refine
 from .methods.sandberg.gramian_problem import GramianProblem as GramianProblem
 from .models.connections import feedback as feedback, parallel as parallel, series as series
 from .models.control_loops import as_interconnection as as_interconnection

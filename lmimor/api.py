@@ -1,16 +1,17 @@
-"""`reduce` and `analyze`: every method by name."""
+"""`reduce`, `analyze` and `refine`: every method by name."""
 
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from lmimor.engines.choice import reduce_with_engine
 from lmimor.errors import InputError
-from lmimor.methods.auto import AUTO
+from lmimor.methods.auto import AUTO, default_starts
 from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
 from lmimor.methods.balancing.cross_gramian import CROSS_GRAMIAN
 from lmimor.methods.balancing.hankel import HANKEL
 from lmimor.methods.balancing.subsystem import SUBSYSTEM
 from lmimor.methods.interpolation.irka import IRKA
 from lmimor.methods.interpolation.krylov import KRYLOV
+from lmimor.methods.method import refined_from
 from lmimor.methods.poles.dominant_poles import DOMINANT_POLES
 from lmimor.methods.poles.modal import MODAL
 from lmimor.methods.riccati.bounded_real import BOUNDED_REAL
@@ -18,10 +19,15 @@ from lmimor.methods.riccati.lqg import HINF, LQG
 from lmimor.methods.riccati.positive_real import POSITIVE_REAL
 from lmimor.methods.riccati.stochastic import STOCHASTIC
 from lmimor.methods.sandberg.extended import EXTENDED, GENERALIZED
+from lmimor.models.control_loops import as_interconnection, is_control_loop
 from lmimor.models.implicit import ImplicitModel
+from lmimor.models.interconnection import Interconnection, as_model, as_system
+from lmimor.models.partition import Partitioned
+from lmimor.options import GivenOptions, MethodName, Options
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
+from lmimor.systems.system import System
 from lmimor.validation import choice
 
 _ALL = (
@@ -46,15 +52,45 @@ _ALL = (
 METHODS = {method.name: method for method in _ALL}
 
 
+@overload
+def reduce(
+    model: System | ImplicitModel,
+    order: Order = None,
+    *,
+    tol: Tolerance = None,
+    method: MethodName = "auto",
+    engine: Literal["scalapack", "hierarchical"] | None = None,
+    **options: Unpack[Options],
+) -> Reduction[System]: ...
+@overload
+def reduce(
+    model: Interconnection,
+    order: Order = None,
+    *,
+    tol: Tolerance = None,
+    method: MethodName = "auto",
+    engine: Literal["scalapack", "hierarchical"] | None = None,
+    **options: Unpack[Options],
+) -> Reduction[Interconnection]: ...
+@overload
 def reduce(
     model: Any,
     order: Order = None,
     *,
     tol: Tolerance = None,
-    method: str = "auto",
-    engine: str | None = None,
-    **options: Any,
-) -> Reduction:
+    method: MethodName = "auto",
+    engine: Literal["scalapack", "hierarchical"] | None = None,
+    **options: Unpack[Options],
+) -> Reduction[Any]: ...
+def reduce(
+    model: Any,
+    order: Order = None,
+    *,
+    tol: Tolerance = None,
+    method: MethodName = "auto",
+    engine: Literal["scalapack", "hierarchical"] | None = None,
+    **options: Unpack[Options],
+) -> Reduction[Any]:
     """Reduce a model, and bound the error.
 
     Args:
@@ -66,8 +102,9 @@ def reduce(
         tol: In place of `order`: the largest bound to accept. "1%" is that share of the model's
             norm, which a note of the result names.
         method: "auto" tries several quick methods, refines the best, and proves the result.
-            With an option of the LMIs, such as `objective`, it runs "extended", and falls back with
-            a warning where that is too large or infeasible. A named method is never replaced.
+            With an option of the LMIs, such as `objective`, it runs "extended", and falls back to
+            its own result, with a warning, where that is too large or infeasible. A named method
+            is never replaced.
         engine: For a stable model whose dense A is too large for one process: "scalapack" spreads
             it over the MPI ranks of the option `comm`, and "hierarchical" compresses it. The bound
             is then an estimate.
@@ -77,7 +114,8 @@ def reduce(
             and beyond an optional `boundary`), shift them by "alpha", reduce the "coprime" factors,
             "mirror" them, or raise an "error". `alpha` is that shift, or the way to choose it:
             "eigenvalues", "arnoldi" or "gershgorin". `certify=True` replaces a method's own bound
-            by the tight one of `lmimor.certify`, and False skips all checks. `refine=True` tunes
+            by the tight proof of `lmimor.certify`, or says why it cannot; False skips all checks.
+            `refine=True` tunes
             any method's model as `lmimor.refine` does, and False stops the default from that.
             `preserve` names what refinement keeps exactly: "feedthrough", "dc" or "integrators". By
             default that is the integrators, and in discrete time the feedthrough too. `effort` and
@@ -103,15 +141,65 @@ def reduce(
     return chosen.reduce(model, order, tol, options)
 
 
-def analyze(model: Any, *, method: str = "auto", **options: Any) -> Analysis:
+def analyze(model: Any, *, method: MethodName = "auto", **options: Unpack[Options]) -> Analysis:
     """Do the work that is common to all orders: look at `.values`, then call `.reduce` often.
 
     The arguments are those of `reduce`. The default method shares the Gramians, whose values it
     shows, and refines and proves each order. With `objective="trace"` the LMIs are solved here.
     """
-    if options.pop("engine", None) is not None or isinstance(model, ImplicitModel):
+    own: dict[str, Any] = dict(options)
+    if own.pop("engine", None) is not None or isinstance(model, ImplicitModel):
         raise InputError(
             "Only reduce takes an engine or an ImplicitModel. Reduce to a generous order with it, "
             "and analyze the model of that result."
         )
-    return METHODS[choice("method", method, METHODS)].analyze(model, options)
+    return METHODS[choice("method", method, METHODS)].analyze(model, own)
+
+
+def refine(original: Any, reduced: Any, **options: Unpack[GivenOptions]) -> Reduction:
+    """Lower the true error of a reduced model by tuning its matrices, and prove the result.
+
+    The entries of [A B; C D] of each reduced subsystem descend on a smoothed H∞ norm of the error.
+    The result is a local optimum, is stable with a margin, and is never worse than `reduced`.
+
+    Args:
+        original: A model of any accepted kind. Its unstable poles are kept.
+        reduced: A smaller one from any program, or a `Reduction`. If it is an `Interconnection`,
+            it must have the wiring of `original`. Subsystems of full order stay the original's.
+        **options: `preserve`, `effort`, `time_limit`, `band`, `input_weight`, `output_weight`
+            and `gramians`, as for `reduce`. `blocks` needs a `Reduction`, which knows its own.
+
+    Raises:
+        InputError: if the two models do not belong together.
+    """
+    full = as_model(original)
+    small = as_model(reduced.model if isinstance(reduced, Reduction) else reduced)
+    if isinstance(small, Interconnection) and is_control_loop(original):
+        full = as_interconnection(original)
+    if not (isinstance(full, Interconnection) and isinstance(small, Interconnection)):
+        full, small = as_system(full), as_system(small)
+    whole = Partitioned.of(full, options.get("blocks"))
+    blocks = None
+    if whole.structured and isinstance(small, System):
+        if not (isinstance(reduced, Reduction) and isinstance(reduced.order, tuple)):
+            raise InputError(
+                "With blocks=, pass the Reduction, which has the reduced blocks' sizes."
+            )
+        blocks = reduced.order
+    if small.order == 0 and isinstance(small, System):
+        small = small.replace(dt=full.dt)
+    start = Partitioned.of(small, blocks)
+    if not whole.has_wiring_of(start):
+        raise InputError(
+            f"The reduced model, {small!r}, differs from the original, {full!r}, in its inputs, "
+            "outputs, wiring or sample time. Give two models that agree in these."
+        )
+    if any(n > size for n, size in zip(start.blocks, whole.blocks, strict=True)):
+        raise InputError(
+            f"The reduced model has more states than the original: {start.blocks} against "
+            f"{whole.blocks}. Pass the original first."
+        )
+    for name in sorted(options.keys() & {"refine", "unstable", "alpha", "boundary", "untouched"}):
+        raise InputError(f"refine has no option {name!r}. Pass it to lmimor.reduce instead.")
+    origin = reduced if isinstance(reduced, Reduction) else None
+    return refined_from(full, start, origin, options, default_starts)

@@ -1,141 +1,159 @@
-"""The way of a call: substitute, reduce and refine, carry back, certify."""
+"""The way of a call: start, refine, certify."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
+from lmimor import limits
 from lmimor.arrays import Array
-from lmimor.measures.band import Band
-from lmimor.measures.reference import Reference
-from lmimor.preprocessing.substitution import Substitution
-from lmimor.proving.provers import Conclusion
+from lmimor.errors import (
+    CertificateError,
+    InfeasibleError,
+    ProblemTooLargeError,
+    SolverError,
+    warn,
+)
+from lmimor.measures.error_norms import HINF, Hinf, Norm, Reference, Shifted
+from lmimor.measures.norms import hinf_norm, is_stable
+from lmimor.preprocessing.route import Route
+from lmimor.proving.case import Case
+from lmimor.proving.provers import prove
+from lmimor.proving.sparse.proof import SparseProver
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.factorizations import FactoredModel
-from lmimor.reduction.orders import Order, Orders, Request, Tolerance
+from lmimor.reduction.candidate import Candidate, Caution
+from lmimor.reduction.orders import Orders, Request
 from lmimor.reduction.result import Reduction
+from lmimor.reduction.starts import Starts
+from lmimor.refinement.options import Settings
+from lmimor.refinement.orders import refine
 from lmimor.resources import blas_threads
+
+# What a method with a fallback may end in.
+FAILURES = (ProblemTooLargeError, InfeasibleError, SolverError, CertificateError)
 
 
 class Pipeline(Analysis):
-    """The `analysis` of the last substitute of `steps`, as one of the user's model.
+    """A method's `starts` for the end of a `route`, as an analysis of the user's model.
 
-    Without a `conclusion` its results are unchecked, and serve only as starts for other methods.
+    Args:
+        settings: Those of refinement, or None if the method's own candidate is the result.
+        norm: The norm that the user asked for.
+        certify: The option of that name.
+        fallback: What takes over if the method fails.
     """
 
     def __init__(
         self,
-        source: FactoredModel,
-        steps: Sequence[Substitution],
-        analysis: Analysis,
-        conclusion: Conclusion | None = None,
-        band: Band | None = None,
+        route: Route,
+        starts: Starts,
+        settings: Settings | None = None,
+        norm: Norm = HINF,
+        certify: bool | None = None,
+        fallback: "Callable[[Exception], Pipeline] | None" = None,
     ) -> None:
-        super().__init__(source)
-        self._steps, self._analysis, self._conclusion = steps, analysis, conclusion
-        self._band = band
-        self.method, self._only_starts = analysis.method, analysis._only_starts
+        super().__init__(route.start)
+        self._route, self._starts, self._settings = route, starts, settings
+        self._certify, self._fallback, self._residuals = certify, fallback, SparseProver()
+        self.method = starts.method
+        self._norm = route.norm(starts.analysis._norm) if norm == HINF else norm
 
-    @property
-    def values(self) -> Array | tuple[Array, ...]:
-        return super().values if self._steps else self._analysis.values
+    def _reduced(self, request: Request, asked: Request) -> tuple[Reduction, Candidate]:
+        """The result for `request`, and the best candidate for what that asks of the substitute."""
+        best = refine(self._starts, asked, self._settings)
+        case = Case.of(self._route, best, request, self._certify, self._settings is not None)
+        evidence = prove(case, self._route.end, self._residuals)
+        start = self._start(best, request)
+        return Reduction._of(case.candidate, case.users_claim, evidence, start), best
 
-    def __repr__(self) -> str:
-        return super().__repr__() if self._steps else repr(self._analysis)
+    def _start(self, best: Candidate, request: Request) -> Callable[[], Reduction] | None:
+        """The result before refinement keeps its method's own bound, and is proven when read."""
+        if best.start is None:
+            return None
+        return partial(concluded, Case.of(self._route, best.start, request, self._certify and None))
 
-    def reduce(
-        self, order: Order = None, *, tol: Tolerance = None, untouched: Iterable[int | str] = ()
-    ) -> Reduction:
-        own = self._analysis._own_request() if order is None and tol is None else None
-        if own is None:
-            return super().reduce(order, tol=tol, untouched=untouched)
-        return self._serve(own)
+    def _answer(self, request: Request) -> Reduction:
+        try:
+            with blas_threads():
+                result = self._within_tolerance(request)
+                notes = (*self._route.notes, *self._starts.analysis._preface, *result.notes)
+                result = replace(result, notes=(*notes, *self._verdict(result)))
+        except FAILURES as failure:
+            if self._fallback is None:
+                raise
+            return self._fallback(failure)._answer(request)
+        for note in result.notes:
+            if isinstance(note, Caution):
+                warn(str(note))
+        return result
 
-    def _values(self) -> Sequence[Array]:
-        values = self._analysis._values()
-        for step in reversed(self._steps):
-            values = step.values(step.substitute.padded(values))
-        return values
-
-    def _truncate(self, orders: Orders) -> Reduction:
-        return self._serve(Request(orders))
-
-    def _serve(self, request: Request) -> Reduction:
+    def _within_tolerance(self, request: Request) -> Reduction:
+        """The way back and the proof may add to the bound, which the method then has to spare."""
+        notes = []
         if request.percent is not None:
             absolute, note = self._reference.tolerance(request.percent)
-            return self._serve(replace(request, tol=absolute, percent=None)).noting(note)
-        with blas_threads():
-            result, inner = self._round_trip(request)
-            tol = request.tol
-            # The way back and the proof may add to the bound, which the method then has to spare.
-            while tol is not None and result.bound is not None and result.bound > tol:
-                own = inner.error() if inner.bound is None else inner.bound
-                room = min(tol - (result.bound - own), own) * (1 - 1e-12)
-                if not room > 0:
-                    result = self._unreduced(tol)
-                    break
-                result, inner = self._round_trip(request, room)
-            return result if self._conclusion is None else self._conclusion.announced(result)
+            request, notes = replace(request, tol=absolute, percent=None), [note]
+        tol, asked = request.tol, self._route.there(request)
+        result, best = self._reduced(request, asked)
+        while tol is not None and result.bound is not None and result.bound > tol:
+            own = best.error() if best.bound is None else best.bound
+            room = min(tol - (result.bound - own), own) * (1 - 1e-12)
+            if not room > 0 or asked.tol is None:
+                whole = Request(self._source.model.blocks)
+                result, _ = self._reduced(whole, self._route.there(whole))
+                return result.noting(self._route.too_fine(tol), *notes)
+            result, best = self._reduced(request, replace(asked, tol=room))
+        return result.noting(*notes)
 
     @cached_property
     def _reference(self) -> Reference:
-        """What a percentage is of. The unreduced result tells the norm of this route's errors."""
-        if self._band is not None:
-            return Reference.within(self._source.model.model, self._band)
-        *requests, _ = self._requests(Request(self._source.model.blocks))
-        with blas_threads():
-            # The plain kind of that result, since a method's own may prepare a proof.
-            whole = _finished(Analysis._itself(self._analysis, ""), self._steps, requests, None)
-        weights = None if self._conclusion is None else self._conclusion.weights
-        return Reference.of(self._source.model.model, whole.norm, whole.alpha, weights)
+        return self._norm.reference(self._source.model.model)
 
-    def _round_trip(
-        self, request: Request, tol: float | None = None
-    ) -> tuple[Reduction, Reduction]:
-        """The results for the user's model and for the substitute, whose `tol` may be given."""
-        *requests, last = self._requests(request)
-        inner = self._analysis._serve(last if tol is None else replace(last, tol=tol))
-        result = _finished(inner, self._steps, requests, self._conclusion)
-        if inner._start is not None and self._conclusion is not None:
-            # The start keeps its method's own bound.
-            plain = replace(self._conclusion, certify=self._conclusion.certify and None)
-            result = replace(
-                result, _start=partial(_finished, inner._start(), self._steps, requests, plain)
-            )
-        return result, inner
+    def _verdict(self, result: Reduction) -> list[str]:
+        """Say plainly if the result is bad."""
+        model = self._source.model
+        cheap = model.order <= limits.CHEAP_REMARK
+        if model.structured and not result.stable:
+            if isinstance(self._norm, Shifted) and not (cheap and is_stable(model.model)):
+                return []
+            return [
+                Caution("The reduced closed loop is unstable: do not use it. Raise the orders.")
+            ]
+        # The norm is at least the error of any model without states.
+        if not (
+            cheap and result.norm == Hinf.key and (result.bound or 0) > self._source.known_gain
+        ):
+            return []
+        if (result.bound or 0) <= (norm := hinf_norm(model.model)):
+            return []
+        return [
+            f"The bound is above the model's own norm, {norm:.4g}, so it does not show that this "
+            "model is any better than zero."
+        ]
 
-    def _requests(self, request: Request) -> list[Request]:
-        """What is asked of the user's model, and of each substitute in turn."""
-        requests = [request]
-        for step in self._steps:
-            requests.append(step.there(requests[-1]))
-        return requests
+    def _truncate(self, orders: Orders) -> Candidate:
+        """The candidate for the user's model, with nothing proven."""
+        request = Request(orders)
+        best = refine(self._starts, self._route.there(request), self._settings)
+        return self._route.back(best, request)
 
-    def _starts(self, orders: Orders, thorough: bool = True) -> list[Reduction]:
-        *requests, last = self._requests(Request(orders))
-        starts = self._analysis._starts(last.orders or (), thorough)
-        return [_finished(start, self._steps, requests, None) for start in starts]
+    def _own_request(self) -> Request | None:
+        return self._starts.analysis._own_request()
 
-    def _itself(self, note: str) -> Reduction:
-        *requests, _ = self._requests(Request(self._source.model.blocks))
-        return _finished(self._analysis._itself(note), self._steps, requests, None)
+    def _values(self) -> Sequence[Array]:
+        return self._route.values(self._starts.values())
 
-    def _unreduced(self, tol: float) -> Reduction:
-        """The model itself, for a `tol` that rounding alone would exceed."""
-        result, _ = self._round_trip(Request(self._source.model.blocks))
-        note = f"tol={tol:g} is below what rounding lets a proof show."
-        if self._steps:
-            note = max(self._steps, key=lambda step: step.distance).too_fine(tol)
-        return replace(result, notes=(*result.notes, note))
+    @property
+    def _is_direct(self) -> bool:
+        return not self._route.steps and self._settings is None
+
+    @property
+    def values(self) -> Array | tuple[Array, ...]:
+        return self._starts.analysis.values if self._is_direct else super().values
+
+    def __repr__(self) -> str:
+        return repr(self._starts.analysis) if self._is_direct else super().__repr__()
 
 
-def _finished(
-    inner: Reduction,
-    steps: Sequence[Substitution],
-    requests: Sequence[Request],
-    conclusion: Conclusion | None,
-) -> Reduction:
-    """The substitute's result, carried back and proven."""
-    result = inner
-    for step, request in zip(reversed(steps), reversed(requests), strict=True):
-        result = step.back(result, request)
-    return result if conclusion is None else conclusion.proven(result, inner, steps)
+def concluded(case: Case) -> Reduction:
+    with blas_threads():
+        return Reduction._of(case.candidate, case.users_claim, prove(case))

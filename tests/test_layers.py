@@ -29,6 +29,7 @@ LAYERS = [
     ["systems"],
     ["lmi"],
     ["equations"],
+    ["options"],
     ["errors", "arrays", "resources", "progress", "validation", "formatting", "spelling", "hints"],
     ["legacy", "limits"],
 ]
@@ -51,6 +52,8 @@ def imported(path):
 
 
 def depth(module):
+    if module == "lmimor.legacy.results":  # only unpickling imports it
+        return -1
     return DEPTH[module.split(".")[1]]
 
 

@@ -3,18 +3,9 @@
 from dataclasses import dataclass
 
 from lmimor.arrays import Array
+from lmimor.measures.error_norms import NORM_NAMES as NORM_NAMES, Norm
 from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
-
-NORM_NAMES = {
-    "hinf": "H∞",
-    "linf": "L∞",
-    "hinf-alpha": "H∞,α",
-    "relative": "relative H∞",
-    "weighted": "weighted H∞",
-    "band": "peak within the band",
-    "coprime": "H∞ of the coprime factors",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +29,10 @@ class Claim:
     weights: Weights | None = None
     beta: float | None = None
     feedback: tuple[Array, Array] | None = None
+
+    @classmethod
+    def of(cls, original: Partitioned, reduced: Partitioned, norm: Norm) -> "Claim":
+        return cls(original, reduced, norm.key, norm.alpha, norm.weights, norm.beta, norm.feedback)
 
     @property
     def norm_name(self) -> str:

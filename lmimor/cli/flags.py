@@ -3,67 +3,33 @@
 import inspect
 import re
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import typer
 
 from lmimor.cli.arguments import integers, literal, members, number, numbers, pairs, properties
 from lmimor.errors import InputError
+from lmimor.options import GENERAL, LMI, OPTIONS, OWN, names
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
 
-class Flag(NamedTuple):
-    """`read` takes the flag and its text. A flag without it passes the text on."""
-
-    panel: str
-    metavar: str
-    help: str
-    read: Callable[[str, str], Any] | None = None
-
-
-_STRUCTURE, _UNSTABLE, _LMI, _OTHER = "Structure", "Unstable models", "LMI methods", "Methods"
-_REFINEMENT = "Refinement"
-WEIGHTS = ("input_weight", "output_weight")
-FLAGS = {
-    "blocks": Flag(_STRUCTURE, "N,N...", "Sizes of the groups of states to keep apart.", integers),
-    "untouched": Flag(
-        _STRUCTURE, "NAME,...", "Subsystems to leave alone, by name or position from 0.", members
-    ),
-    "preserve": Flag(
-        _REFINEMENT, "NAME,...", "Keep exactly: feedthrough, dc, integrators; or none.", properties
-    ),
-    "unstable": Flag(_UNSTABLE, "NAME", "keep (default), alpha, coprime, mirror or error."),
-    "alpha": Flag(
-        _UNSTABLE, "X", "Shift the poles: a number, eigenvalues, arnoldi or gershgorin.", literal
-    ),
-    "boundary": Flag(
-        _UNSTABLE, "X", "Keep the poles on and beyond this real part or modulus.", number
-    ),
-    "objective": Flag(_LMI, "NAME", "What to minimize: tight (default) or trace."),
-    "solver": Flag(_LMI, "NAME", "auto, native, or a cvxpy solver such as clarabel or scs."),
-    "effort": Flag(
-        _REFINEMENT, "X", "Above 1 buys a tighter bound with time; below 1 saves it.", number
-    ),
-    "frequency": Flag(_LMI, "G", "Frequency of the bilinear map, in place of a search.", number),
-    "time_limit": Flag(_REFINEMENT, "SECONDS", "Stop then, and keep the best result.", number),
-    "basis": Flag(
-        _LMI, "NAME", "States to start from: auto, balanced, subsystem, trace or model.", literal
-    ),
-    "gramians": Flag(
-        _OTHER, "NAME", "auto, dense, or for a large sparse model adi or a subspace's name."
-    ),
-    "band": Flag(_OTHER, "LOW,HIGH", "Be accurate between these frequencies, in rad/s.", numbers),
-    "input_weight": Flag(_OTHER, "MODEL", "A frequency weight on the inputs."),
-    "output_weight": Flag(_OTHER, "MODEL", "A frequency weight on the outputs."),
+# How the text of each kind of option is read. That of any other is a literal, such as 2 or True.
+_READERS: dict[str, Callable[[str, str], Any]] = {
+    "integers": integers,
+    "members": members,
+    "choices": properties,
+    "numbers": numbers,
+    "number": number,
+    "positive": number,
+    **dict.fromkeys(("choice", "name", "model"), lambda flag, text: text),
 }
+WEIGHTS = tuple(name for name, option in OPTIONS.items() if option.kind == "model")
+FLAGS = {name: each for name, each in OPTIONS.items() if each.help and each.kind != "switch"}
+# Options that are on or off, and are passed on only when given.
+SWITCHES = {name: each.help for name, each in OPTIONS.items() if each.help and name not in FLAGS}
 # Keywords of the Python functions that the commands declare as flags themselves.
 _ARGUMENTS = ("order", "tol", "method", "methods", "names", "engine")
-# Options that are on or off, and are passed on only when given.
-SWITCHES = {
-    "certify": "Prove a tight bound on the error of the reduced model, whatever the method.",
-    "refine": "Tune the reduced matrices to lower the error. The default method does.",
-}
 _GENERAL_HELP = "Any other option of the method, such as gamma=2. May be repeated."
 
 # name=value, or name="one" or "other", unless it is part of a path or already follows a flag.
@@ -81,10 +47,10 @@ _PHRASES = {"give dt.": "give --dt.", "pass the closed_loop()": "pass --closed-l
 def with_method_flags(command: Command) -> Command:
     """Declare `FLAGS` and --option to Typer, which then passes them as the command's **flags."""
     declared = {
-        name: (str, typer.Option(metavar=flag.metavar, help=flag.help, rich_help_panel=flag.panel))
+        name: (str, typer.Option(metavar=flag.metavar, help=flag.help, rich_help_panel=flag.group))
         for name, flag in FLAGS.items()
     }
-    general = typer.Option(metavar="NAME=VALUE", help=_GENERAL_HELP, rich_help_panel=_OTHER)
+    general = typer.Option(metavar="NAME=VALUE", help=_GENERAL_HELP, rich_help_panel=GENERAL)
     annotations: dict[str, Any] = {name: Annotated[entry] for name, entry in declared.items()}
     for name, text in SWITCHES.items():
         switch = typer.Option(f"--{name}/--no-{name}", help=text, show_default=False)
@@ -112,9 +78,9 @@ def method_options(flags: Mapping[str, Any]) -> dict[str, Any]:
         texts[name] = text
     options = {name: flags[name] for name in SWITCHES if flags[name] is not None}
     for name, text in texts.items():
-        read = FLAGS[name].read if name in FLAGS else literal
+        read = _READERS.get(FLAGS[name].kind, literal) if name in FLAGS else literal
         label = _flag(name) if name in FLAGS else f"--option {name}"
-        options[name] = text if read is None else read(label, text)
+        options[name] = read(label, text)
     return options
 
 
@@ -137,9 +103,7 @@ def _reworded(match: re.Match[str]) -> str:
         if value.startswith("{"):
             value = re.sub(r"""[{}"'\s]""", "", value).replace(":", "=")
         return f"{_flag(name)} {_bare(value)}{others}".rstrip()
-    from lmimor.api import METHODS
-
-    if any(name in method.options for method in METHODS.values()):
+    if name in names(LMI, OWN):
         return f"--option {name}={_bare(value)}{others}"
     return match[0]
 

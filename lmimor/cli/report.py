@@ -21,8 +21,8 @@ img { width: 100%; height: auto }
 footer { margin-top: 2rem; color: #566072; font-size: .9rem }
 """
 _MEANING = (
-    "A certified bound is a theorem whose hypotheses were checked on the computed matrices; an "
-    "estimate is not. No model of this order has an error below the lower bound."
+    "A proof bounds every rounding error, a checked bound passed a test in floating point, and an "
+    "estimate is neither. No model of this order has an error below the lower bound."
 )
 
 

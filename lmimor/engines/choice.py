@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from lmimor import options as table
 from lmimor.errors import InputError
 from lmimor.methods.method import Method
 from lmimor.models.implicit import ImplicitModel
@@ -15,18 +16,6 @@ from lmimor.validation import choice
 ENGINES = ("scalapack", "hierarchical")
 
 
-# These act on the model's own states or poles, or change the norm, which the projection ignores.
-_LOST_OPTIONS = (
-    "unstable",
-    "alpha",
-    "boundary",
-    "gramians",
-    "input_weight",
-    "output_weight",
-    "band",
-)
-
-
 def reduce_with_engine(
     engine: Any, model: Any, method: Method, order: Order, tol: Any, options: Mapping[str, Any]
 ) -> Reduction:
@@ -34,14 +23,14 @@ def reduce_with_engine(
     engine = choice("engine", engine, ENGINES)
     options = {name: value for name, value in options.items() if value is not None}
     with on_all_ranks(engine, options.get("comm")):
-        model, order, tol = _checked(engine, model, method, order, tol, options)
+        model, request = _checked(engine, model, method, order, tol, options)
     if engine == "scalapack":
         from lmimor.engines.scalapack.engine import reduce_distributed
 
-        return reduce_distributed(model, method, order, tol, options)
+        return reduce_distributed(model, method, request, options)
     from lmimor.engines.hodlr.engine import reduce_hierarchical
 
-    return reduce_hierarchical(model, method, order, tol, options)
+    return reduce_hierarchical(model, method, request, options)
 
 
 def on_all_ranks(engine: str | None, comm: Any = None) -> AbstractContextManager[None]:
@@ -55,7 +44,7 @@ def on_all_ranks(engine: str | None, comm: Any = None) -> AbstractContextManager
 
 def _checked(
     engine: str, model: Any, method: Method, order: Order, tol: Any, options: dict[str, Any]
-) -> tuple[Any, Order, Any]:
+) -> tuple[Any, Request]:
     if not method.absolute:
         raise InputError(
             f"method={method.name!r} needs the whole model, so engine={engine!r} does not apply. "
@@ -63,7 +52,8 @@ def _checked(
         )
     if options.get("unstable") == "error":  # what an engine does anyway
         del options["unstable"]
-    for name in _LOST_OPTIONS:
+    # These act on the model's own states or poles, or change the norm, which a projection ignores.
+    for name in (*table.names(table.UNSTABLE, table.NORM), "gramians"):
         if name in options and name not in method.options:
             raise InputError(
                 f"engine={engine!r} projects a stable model by its ordinary Gramians, so {name}= "
@@ -78,5 +68,4 @@ def _checked(
     request = Request.of(outline, order, tol)
     if not outline.order:
         raise InputError(f"The model has no states, so engine={engine!r} has no use. Leave it out.")
-    order = request.total if request.orders is None else request.orders[0]
-    return model if isinstance(model, ImplicitModel) else outline.model, order, request.tol or tol
+    return model if isinstance(model, ImplicitModel) else outline.model, request

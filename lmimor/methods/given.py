@@ -1,70 +1,66 @@
-"""Refinement of a reduced model that was made anywhere."""
+"""A finished reduced model as the start of a refinement."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from lmimor.errors import InputError
-from lmimor.methods.auto import AllStarts
-from lmimor.methods.method import refined_from
-from lmimor.models.control_loops import as_interconnection, is_control_loop
-from lmimor.models.interconnection import Interconnection, as_model, as_system
+from lmimor.measures.norms import is_stable
+from lmimor.methods.balancing.blockwise import SubsystemAnalysis
+from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.candidate import Candidate
+from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.orders import Orders
+from lmimor.reduction.starts import Builder, Starts
+from lmimor.systems.descriptor import proper_form
+from lmimor.systems.realization import standard_form
+from lmimor.systems.splitting import split_at_boundary
 from lmimor.systems.system import System
 
 
-def refine(original: Any, reduced: Any, **options: Any) -> Reduction:
-    """Lower the true error of a reduced model by tuning its matrices, and prove the result.
+def given_starts(
+    start: Partitioned, method: str, full: Model, others: Builder | None, source: FactoredModel
+) -> Starts:
+    """The user's reduced model, as the start for `source`, which may be a substitute of `full`."""
+    analysis = SubsystemAnalysis(source)
+    analysis.method = method
+    return Starts(analysis, partial(_at, analysis, start, full, others))
 
-    The entries of [A B; C D] of each reduced subsystem descend on a smoothed H∞ norm of the error.
-    The result is a local optimum, is stable with a margin, and is never worse than `reduced`.
 
-    Args:
-        original: A model of any accepted kind. Its unstable poles are kept.
-        reduced: A smaller one from any program, or a `Reduction`. If it is an `Interconnection`,
-            it must have the wiring of `original`. Subsystems of full order stay the original's.
-        **options: `preserve`, `effort`, `time_limit`, `band`, `input_weight`, `output_weight`
-            and `gramians`, as for `reduce`. `blocks` needs a `Reduction`, which knows its own.
+def _at(
+    analysis: SubsystemAnalysis,
+    given: Partitioned,
+    full: Model,
+    others: Builder | None,
+    orders: Orders,
+    thorough: bool,
+) -> list[Candidate]:
+    source, substitute = analysis._source, analysis._source.model
+    if not thorough:  # other orders than the model's own are asked for only to name some that work
+        return [] if others is None else Starts.of(others(source)).at(orders, False)
+    if isinstance(given.model, Interconnection) and isinstance(substitute.model, Interconnection):
+        triples = zip(given.model.subsystems, substitute.model.subsystems, orders, strict=True)
+        parts = [own if n == own.order else proper_form(part) for part, own, n in triples]
+        given = substitute.with_subsystems(parts)
+    elif not given.structured:
+        given = Partitioned.of(_named(_plain(as_system(given.model), orders[0]), full))
+    return [analysis.unbounded(given)]
 
-    Raises:
-        InputError: if the two models do not belong together.
-    """
-    full = as_model(original)
-    small = as_model(reduced.model if isinstance(reduced, Reduction) else reduced)
-    if isinstance(small, Interconnection) and is_control_loop(original):
-        full = as_interconnection(original)
-    if not (isinstance(full, Interconnection) and isinstance(small, Interconnection)):
-        full, small = as_system(full), as_system(small)
-    whole = Partitioned.of(full, options.get("blocks"))
-    blocks = None
-    if whole.structured and isinstance(small, System):
-        if not (isinstance(reduced, Reduction) and isinstance(reduced.order, tuple)):
-            raise InputError(
-                "With blocks=, pass the Reduction, which has the reduced blocks' sizes."
-            )
-        blocks = reduced.order
-    if small.order == 0 and isinstance(small, System):
-        small = small.replace(dt=full.dt)
-    start = Partitioned.of(small, blocks)
-    if not whole.has_wiring_of(start):
+
+def _plain(system: System, order: int) -> System:
+    """The model, or its stable part if the original's unstable poles were split off."""
+    system = proper_form(system)
+    if system.order > order and not is_stable(system):
+        system = split_at_boundary(system).inner
+    if system.order > order:
         raise InputError(
-            f"The reduced model, {small!r}, differs from the original, {full!r}, in its inputs, "
-            "outputs, wiring or sample time. Give two models that agree in these."
+            f"The reduced model has {system.order} stable states, and there is room for "
+            f"{order} beside the original's unstable poles. Give one that keeps those poles."
         )
-    if any(n > size for n, size in zip(start.blocks, whole.blocks, strict=True)):
-        raise InputError(
-            f"The reduced model has more states than the original: {start.blocks} against "
-            f"{whole.blocks}. Pass the original first."
-        )
-    for name in sorted(options.keys() & {"refine", "unstable", "alpha", "boundary", "untouched"}):
-        raise InputError(f"refine has no option {name!r}. Pass it to lmimor.reduce instead.")
-    name = reduced.method if isinstance(reduced, Reduction) else "given"
-    result = refined_from(full, start, name, options, AllStarts)
-    if (
-        isinstance(reduced, Reduction)
-        and reduced.norm == result.norm
-        and not options.get("preserve")
-    ):
-        return replace(result, _start=partial(replace, reduced))
-    return result
+    return standard_form(system) if system.E is not None else system
+
+
+def _named(system: System, full: Model) -> System:
+    """Signals without names take the original's."""
+    names = {side: getattr(full, side) for side in ("input_names", "output_names")}
+    missing = {side: own for side, own in names.items() if own and getattr(system, side) is None}
+    return system.replace(**missing) if missing else system

@@ -1,66 +1,47 @@
 """What all methods have in common: their options, and the way from a user's model to them."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, get_args
 
+from lmimor import options as table
 from lmimor.errors import InputError, UnstableError
 from lmimor.hints import meant
-from lmimor.measures.band import Band
+from lmimor.measures.error_norms import HINF, Band, Hinf, Linf, Norm, Weighted
 from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
+from lmimor.methods.given import given_starts
 from lmimor.models.interconnection import Model, as_model
 from lmimor.models.partition import Partitioned
-from lmimor.pipeline import Pipeline
-from lmimor.preprocessing.cascade import Cascade
+from lmimor.options import CommonOptions as CommonOptions, StructureOptions as StructureOptions
+from lmimor.pipeline import FAILURES, Pipeline
+from lmimor.preprocessing.cascade import Cascade, CascadeStarts
 from lmimor.preprocessing.proper import proper_steps
 from lmimor.preprocessing.route import Route, stable_route
+from lmimor.preprocessing.substitution import Substitution
 from lmimor.preprocessing.unstable.mirror import MirrorAnalysis
-from lmimor.preprocessing.unstable.treatment import OPTIONS, Treatment
-from lmimor.proving.provers import Conclusion
-from lmimor.reduction.analysis import Analysis, Builder
+from lmimor.preprocessing.unstable.treatment import Treatment
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
-from lmimor.reduction.orders import Order, Request, Tolerance, model_for, noting_merged
+from lmimor.reduction.orders import Order, Request, Tolerance, model_for, notes_on_merging
 from lmimor.reduction.result import Reduction
-from lmimor.refinement.given import GivenAnalysis, with_weights, within_band
-from lmimor.refinement.options import OPTIONS as REFINEMENT, Wishes
-from lmimor.refinement.orders import RefinedAnalysis
+from lmimor.reduction.starts import Builder, Starts
+from lmimor.refinement.options import Settings, refines
+from lmimor.refinement.orders import refine
 from lmimor.resources import blas_threads
-from lmimor.validation import truth_value, unless_none
 
-
-class CommonOptions(TypedDict, total=False):
-    """Options of every method; see `lmimor.reduce`."""
-
-    unstable: str
-    alpha: float | str | None
-    boundary: float | None
-    gramians: str
-    input_weight: Any
-    output_weight: Any
-    band: tuple[float, float] | None
-    certify: bool | None
-    refine: bool | None
-    preserve: str | Iterable[str] | None
-
-
-class StructureOptions(CommonOptions, total=False):
-    """Options of the methods that keep a model's structure; see `lmimor.reduce`."""
-
-    blocks: Sequence[int] | None
-    untouched: Iterable[int | str]
-
-
-_COMMON = {*StructureOptions.__optional_keys__, *REFINEMENT}
+Options = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Method:
-    """A named way from a `FactoredModel` and keyword options to an `Analysis`.
+    """A named way from a `FactoredModel` and keyword options to an `Analysis`, or to `Starts`.
 
-    An option's type may be `Annotated` with checks, each a function of its name and value.
+    The keyword-only arguments of `build` are its own options. Those that `lmimor.options` does not
+    check may have a type that is `Annotated` with checks, each a function of a name and a value.
 
     Attributes:
         absolute: Whether it approximates G of a stable model in the H∞ norm, so that it can be
@@ -74,21 +55,23 @@ class Method:
         route: The substitutes of a method that is not `absolute`, if it has its own.
         screen: Refuses a problem that is too large from its sizes, before any factorization. It
             gets the model, the order or orders, and the options.
+        fallback: From the model, the options and a failure: what takes over, and a note on that.
     """
 
     name: str
-    build: Callable[..., Analysis]
+    build: Callable[..., Analysis | Starts]
     keeps_structure: bool = False
     options_of: "Method | None" = None
     absolute: bool = True
     takes_singular_E: bool = False
-    weighted: Literal["cascade"] | Callable[[FactoredModel, Weights, Builder], Analysis] | None = (
-        None
-    )
+    weighted: (
+        Literal["cascade"] | Callable[[FactoredModel, Weights, Builder], Analysis | Starts] | None
+    ) = None
     always_dense: bool = False
-    limited: Callable[[FactoredModel, Band, Builder], Analysis] | None = None
+    limited: Callable[[FactoredModel, Band, Builder], Analysis | Starts] | None = None
     route: Callable[[FactoredModel], Route] | None = None
     screen: Callable[..., None] | None = None
+    fallback: Callable[[FactoredModel, Options, Exception], tuple[Builder, str]] | None = None
 
     @property
     def options(self) -> list[str]:
@@ -100,67 +83,66 @@ class Method:
         parameters = inspect.signature((self.options_of or self).build).parameters.values()
         return {each.name: each.annotation for each in parameters if each.kind is each.KEYWORD_ONLY}
 
-    def checked(self, options: Mapping[str, Any], hint: str = "") -> dict[str, Any]:
-        """The options after the checks that annotate them, so that no slip costs a long run."""
+    def accepted(self, options: Options) -> set[str]:
+        """The names of all options that it takes in a call with these."""
+        idle = set() if refines(options) else {"effort", "time_limit"}
+        return {*self.options, *table.COMMON - idle}
+
+    def checked(self, options: Options, hint: str = "") -> dict[str, Any]:
+        """The options that are not None, after their checks, so that no slip costs a long run."""
         annotations, checked = self._annotations, dict(options)
-        known = {*annotations, *_COMMON, "order", "tol", "method", "engine"}
+        is_ours = self.name in get_args(table.MethodName)
+        for name in options.keys() & table.OPTIONS:
+            if is_ours if name in annotations else name in table.COMMON:
+                checked[name] = table.checked(name, options[name])
+        accepted = self.accepted(checked)
         for name in options:
-            if name not in annotations:
+            if name not in accepted:
+                known = {*annotations, *table.COMMON, "order", "tol", "method", "engine"}
                 raise InputError(
                     f"method={self.name!r} has no option {name!r}.{meant(name, known)} "
                     f"Its own options are: {', '.join(annotations) or 'none'}.{hint}"
                 )
-            for check in getattr(annotations[name], "__metadata__", ()):
+            for check in getattr(annotations.get(name), "__metadata__", ()):
                 checked[name] = check(name, checked[name])
-        return checked
+        return {name: value for name, value in checked.items() if value is not None}
 
-    def analyze(self, model: Any, options: Mapping[str, Any]) -> Analysis:
-        own = dict(options)
-        misplaced = sorted(own.keys() & {"order", "tol", "untouched"})
-        if misplaced:
-            raise InputError(
-                f"An analysis serves all orders. Pass {misplaced[0]} to its .reduce()."
-            )
-        analysis = self.pipeline(Partitioned.of(model, own.pop("blocks", None)), own)
+    def analyze(self, model: Any, options: Options) -> Analysis:
+        for name in sorted(options.keys() & {"order", "tol", "untouched"}):
+            raise InputError(f"An analysis serves all orders. Pass {name} to its .reduce().")
+        analysis = self.pipeline(Partitioned.of(model, options.get("blocks")), dict(options))
         with blas_threads():
             analysis._values()  # so that an unusable model is refused now
         return analysis
 
-    def reduce(
-        self, model: Any, order: Order, tol: Tolerance, options: Mapping[str, Any]
-    ) -> Reduction:
-        if order is None and tol is None:  # one of them may be misspelt
-            self.checked({name: options[name] for name in options if name not in _COMMON})
+    def reduce(self, model: Any, order: Order, tol: Tolerance, options: Options) -> Reduction:
+        checked = self.checked(options)
         model = model_for(model, order, options)
-        if not self.absolute and Wishes.taken_from(dict(options), ()).refines:
-            return self._refined_afterwards(model, order, tol, options)
-        own = dict(options)
-        partitioned = Partitioned.of(model, own.pop("blocks", None))
-        request = Request.of(partitioned, order, tol, own.pop("untouched", ()))
-        return noting_merged(self.pipeline(partitioned, own, request)._serve(request), model)
+        if not self.absolute and refines(checked):
+            return self._refined_afterwards(model, order, tol, checked)
+        partitioned = Partitioned.of(model, options.get("blocks"))
+        request = Request.of(partitioned, order, tol, options.get("untouched", ()))
+        result = self.pipeline(partitioned, checked, request)._answer(request)
+        return result.noting(*notes_on_merging(model, partitioned))
 
     def _refined_afterwards(
-        self, model: Any, order: Order, tol: Tolerance, options: Mapping[str, Any]
+        self, model: Any, order: Order, tol: Tolerance, options: Options
     ) -> Reduction:
         """A method that sees the model as it is cannot share a substitute with refinement."""
-        shared = {name: options[name] for name in (*REFINEMENT, "certify") if name in options}
-        start = self.reduce(
-            model, order, tol, {n: v for n, v in options.items() if n not in shared}
-        )
-        if start.norm not in ("hinf", "linf"):
+        later = {*table.names(table.REFINEMENT), "certify"}
+        start = self.reduce(model, order, tol, {n: options[n] for n in options if n not in later})
+        if start.norm not in (Hinf.key, Linf.key):
             raise InputError(
                 f"method={self.name!r} has the norm {start.norm!r}, and refinement lowers the H∞ "
                 "error. If that is what you want, pass the method's result to lmimor.refine."
             )
-        shared["gramians"] = options.get("gramians", "auto")
-        result = refined_from(as_model(model), Partitioned.of(start.model), self.name, shared)
-        if result._start_error is not None:
-            result = result.noting(
-                "Refinement keeps none of the method's own properties, such as its poles, its "
-                "interpolation, passivity or a limit on the gain."
-            )
-        return (
-            result if options.get("preserve") else replace(result, _start=partial(replace, start))
+        shared = {name: options[name] for name in options.keys() & {*later, "gramians"}}
+        result = refined_from(as_model(model), Partitioned.of(start.model), start, shared)
+        if result._history.start_error is None:
+            return result
+        return result.noting(
+            "Refinement keeps none of the method's own properties, such as its poles, its "
+            "interpolation, passivity or a limit on the gain."
         )
 
     def pipeline(
@@ -170,37 +152,43 @@ class Method:
         request: Request | None = None,
         *,
         concluded: bool = True,
+        first: Substitution | None = None,
     ) -> Pipeline:
-        """Check the options, find the substitute that the method can take, and analyze that."""
-        asked = {name: options.pop(name, None) for name in OPTIONS if name not in self.options}
-        asked = {name: value for name, value in asked.items() if value is not None}
-        source = FactoredModel(model, options.pop("gramians", "auto"))
-        given_weights = options.pop("input_weight", None), options.pop("output_weight", None)
-        certify = unless_none(truth_value)("certify", options.pop("certify", None))
-        given_band = options.pop("band", None)
-        wishes = Wishes.taken_from(options, self.options)
-        options = self.checked(options)
+        """Find the substitute that the method can take, after any `first` step, and analyze it.
+
+        Unless `concluded`, no bound is checked.
+        """
+        options = self.checked(options if concluded else options | {"certify": False})
+        own = {name: options[name] for name in self.options if name in options}
+        asked = {n: options[n] for n in table.names(table.UNSTABLE) if n in options.keys() - own}
+        source = (
+            first.substitute if first else FactoredModel(model, options.get("gramians", "auto"))
+        )
         self._require_structure(model)
-        weights = self._weights(model, *given_weights)
+        weights = self._weights(model, options.get("input_weight"), options.get("output_weight"))
         treatment = Treatment.of(source, asked, weights is not None)
-        band = None if given_band is None else self._band(model, given_band, weights, treatment)
+        norm = self._norm(model, weights, options.get("band"), treatment)
         if model.structured or (self.absolute and treatment.name == "error"):
             source.if_unstable = treatment.advice
         if self.screen is not None and not source.is_low_rank:
-            self.screen(source, (request and (request.orders or request.total)) or 0, options)
+            self.screen(source, (request and (request.orders or request.total)) or 0, own)
         with blas_threads():
             if self.absolute:
-                dense_option = _option_on_states(options)
-                own_states = dense_option is not None or _depends_on_states(options)
-                route = stable_route(source, treatment, weights, dense_option, own_states)
+                dense_option = _option_on_states(own)
+                own_states = dense_option is not None or _depends_on_states(own)
+                route = stable_route(source, treatment, norm, dense_option, own_states)
             else:
                 route = self._own_route(source, treatment, asked)
-            route, analysis = self._analysis(route, options, treatment, weights, band, wishes)
-        measures = isinstance(analysis, RefinedAnalysis)
-        conclusion = (
-            Conclusion(source, weights, certify, route.notes, measures) if concluded else None
-        )
-        return Pipeline(source, route.steps, analysis, conclusion, band)
+            if first is not None:
+                route = route._replace(steps=[first, *route.steps])
+            plan = partial(self._planned, route, treatment, norm, options)
+            fallback = self.fallback and partial(_taking_over, plan, self.fallback, route.end, own)
+            try:
+                return plan(partial(self.build, **own), (), fallback)
+            except FAILURES as failure:
+                if fallback is None:
+                    raise
+                return fallback(failure)
 
     def _require_structure(self, model: Partitioned) -> None:
         if model.structured and not self.keeps_structure:
@@ -221,9 +209,11 @@ class Method:
             )
         return Weights.of(model.model, input_weight, output_weight)
 
-    def _band(
-        self, model: Partitioned, band: Any, weights: Weights | None, treatment: Treatment
-    ) -> Band:
+    def _norm(
+        self, model: Partitioned, weights: Weights | None, band: Any, treatment: Treatment
+    ) -> Norm:
+        if band is None:
+            return HINF if weights is None else Weighted(weights)
         if self.limited is None:
             raise InputError(
                 f"method={self.name!r} takes no band. The methods with one are: auto, balanced, "
@@ -234,9 +224,7 @@ class Method:
             raise InputError(f"band and {other} each choose a norm. Leave one of them out.")
         return Band.of(band, model.model.dt)
 
-    def _own_route(
-        self, source: FactoredModel, treatment: Treatment, asked: Mapping[str, Any]
-    ) -> Route:
+    def _own_route(self, source: FactoredModel, treatment: Treatment, asked: Options) -> Route:
         """For a method that is not `absolute`, which knows no treatment but unstable="error"."""
         if asked and treatment.name != "error":
             name, value = next(iter(asked.items()))
@@ -256,74 +244,99 @@ class Method:
             return self.route(source).in_better_states()
         return Route(source, [] if as_it_is else proper_steps(source)).in_better_states()
 
-    def _analysis(
+    def _planned(
         self,
         route: Route,
-        options: Mapping[str, Any],
         treatment: Treatment,
-        weights: Weights | None,
-        band: Band | None,
-        wishes: Wishes,
-    ) -> tuple[Route, Analysis]:
-        """The method's analysis of the route's end, with refinement where that is wanted."""
-        source, build = route.end, partial(self.build, **options)
-
-        def refined(given: FactoredModel, starts: Analysis) -> Analysis:
-            settings = wishes.settings(starts, treatment.name, given.model.model.is_discrete)
-            return (
-                starts
-                if settings is None
-                else RefinedAnalysis(given, starts, weights, settings, band)
-            )
-
-        try:
-            if weights is not None and self.weighted == "cascade":
-                cascade = Cascade(source, weights)
-                analysis = build(cascade.substitute)
-                # Refinement takes the weights as they are, and needs no cascade.
-                starts = Pipeline(source, [cascade], analysis)
-                tuned = refined(source, starts)
-                return (route.then(cascade), analysis) if tuned is starts else (route, tuned)
-            if weights is not None and callable(self.weighted):
-                return route, refined(source, self.weighted(source, weights, build))
-            if band is not None and self.limited is not None:
-                return route, refined(source, self.limited(source, band, build))
-            if treatment.name == "mirror":
-                split = treatment.split(source)
-                return route, MirrorAnalysis(source, lambda side: refined(side, build(side)), split)
-            if self.absolute or not wishes.refines:
-                return route, refined(source, build(source))
+        norm: Norm,
+        options: Options,
+        build: Builder,
+        notes: tuple[str, ...],
+        fallback: Callable[[Exception], Pipeline] | None,
+    ) -> Pipeline:
+        """The starts for the route's end in this norm, and the settings of their refinement."""
+        if refines(options) and not self.absolute:
             raise InputError(
                 f"An analysis by method={self.name!r} cannot refine. Pass refine=True to "
                 "lmimor.reduce, or its result to lmimor.refine."
             )
+        source, settings_for = route.end, partial(Settings.of, options, treatment.name, norm)
+        try:
+            if treatment.name == "mirror":
+                best = partial(_refined_side, settings_for)
+                starts = Starts(MirrorAnalysis(source, treatment.split(source), build, best))
+                settings = None
+            elif norm.weights is not None and self.weighted == "cascade":
+                cascade = Cascade(source, norm.weights)
+                starts = Starts.of(build(cascade.substitute))
+                if (settings := settings_for(starts)) is None:
+                    route = route.then(cascade)
+                else:
+                    starts = CascadeStarts(cascade, starts)
+            else:
+                if norm.weights is not None and callable(self.weighted):
+                    starts = Starts.of(self.weighted(source, norm.weights, build))
+                elif isinstance(norm, Band) and self.limited is not None:
+                    starts = Starts.of(self.limited(source, norm, build))
+                else:
+                    starts = Starts.of(build(source))
+                settings = settings_for(starts)
         except InputError as error:
             if caveat := "".join(step.caveat for step in route.steps):
                 raise type(error)(f"{caveat}{error}") from None
             raise
+        route = route._replace(notes=(*route.notes, *notes))
+        return Pipeline(route, starts, settings, norm, options.get("certify"), fallback)
 
 
-def _depends_on_states(options: Mapping[str, Any]) -> bool:
-    """Whether the result is meant to depend on the coordinates that the model is given in."""
-    variant = options.get("variant", "square-root")
-    return options.get("objective") == "trace" or variant != "square-root"
+def _taking_over(
+    plan: Callable[..., Pipeline],
+    fallback: Callable[[FactoredModel, Options, Exception], tuple[Builder, str]],
+    source: FactoredModel,
+    options: Options,
+    failure: Exception,
+) -> Pipeline:
+    build, note = fallback(source, options, failure)
+    with blas_threads():
+        return plan(build, (note,), None)
+
+
+def _refined_side(
+    settings_for: Callable[[Starts], Settings | None], starts: Starts, request: Request
+) -> Candidate:
+    return refine(starts, request, settings_for(starts))
 
 
 def refined_from(
     model: Model,
     start: Partitioned,
-    name: str,
-    options: Mapping[str, Any],
+    origin: Reduction | None,
+    options: Options,
     others: Builder | None = None,
 ) -> Reduction:
-    """Refine a finished model. `others` can name orders that work, if its own does not."""
-    build = partial(GivenAnalysis, start, name, model, others)
-    method = Method(name, build, keeps_structure=True, weighted=with_weights, limited=within_band)
-    order = start.blocks if start.structured else start.order
-    return method.reduce(model, order, None, {**options, "refine": True})
+    """Refine a finished model, of the result `origin`. `others` can name orders that work."""
+    name = "given" if origin is None else origin.method
+    build = partial(given_starts, start, name, model, others)
+    method = Method(name, build, keeps_structure=True, weighted=_as_it_is, limited=_as_it_is)
+    result = method.reduce(model, start.stated_order, None, {**options, "refine": True})
+    if origin is None or options.get("preserve"):
+        return result
+    if origin.norm != result.norm and {origin.norm, result.norm} != {Hinf.key, Linf.key}:
+        return result
+    return replace(result, _history=result._history._replace(start=partial(replace, origin)))
 
 
-def _option_on_states(options: Mapping[str, Any]) -> str | None:
+def _as_it_is(source: FactoredModel, norm: object, build: Builder) -> Analysis | Starts:
+    return build(source)
+
+
+def _depends_on_states(options: Options) -> bool:
+    """Whether the result is meant to depend on the coordinates that the model is given in."""
+    variant = options.get("variant", "square-root")
+    return options.get("objective") == "trace" or variant != "square-root"
+
+
+def _option_on_states(options: Options) -> str | None:
     """An option that is about the model's own states, which a projection would lose."""
     basis = options.get("basis", "auto")
     if not isinstance(basis, str) or basis == "model":

@@ -16,9 +16,10 @@ from lmimor.models.interconnection import Interconnection, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.starts import Starts
 from lmimor.systems.integrators import split_integrators
 from lmimor.systems.system import System
 
@@ -38,7 +39,7 @@ class ClassicalStarts:
         self._source = source
         self._analyses: dict[tuple[str, int], Analysis] = {}
 
-    def at(self, orders: Orders) -> list[Reduction]:
+    def at(self, orders: Orders) -> list[Candidate]:
         """The results of those that can give these orders. Some may be unstable."""
         starts, failure = [], None
         for name, make in self._makers(orders):
@@ -52,7 +53,7 @@ class ClassicalStarts:
             raise failure
         return starts
 
-    def _makers(self, orders: Orders) -> Iterator[tuple[str, Callable[[], Reduction]]]:
+    def _makers(self, orders: Orders) -> Iterator[tuple[str, Callable[[], Candidate]]]:
         if len(orders) == 1 and not self._source.model.structured:
             for method in (BALANCED, HANKEL, SINGULAR_PERTURBATION):
                 yield method.name, partial(self._whole, method, orders)
@@ -92,7 +93,7 @@ class ClassicalStarts:
         doubled = Interconnection([*parts, *self._integrators], *wiring)
         return SubsystemAnalysis(self._source.derived(Partitioned.of(doubled)))
 
-    def _beside_integrators(self, orders: Orders, frequency: float | None) -> Reduction:
+    def _beside_integrators(self, orders: Orders, frequency: float | None) -> Candidate:
         counts = tuple(part.order for part in self._integrators)
         rest = tuple(n - count for n, count in zip(orders, counts, strict=True))
         if min(rest) < 0:
@@ -117,12 +118,12 @@ class ClassicalStarts:
     def _in_loop(self) -> SubsystemAnalysis:
         return SubsystemAnalysis(self._source)
 
-    def _whole(self, method: Method, orders: Orders) -> Reduction:
+    def _whole(self, method: Method, orders: Orders) -> Candidate:
         if (method.name, -1) not in self._analyses:
-            self._analyses[method.name, -1] = method.build(self._source)
+            self._analyses[method.name, -1] = Starts.of(method.build(self._source)).analysis
         return self._analyses[method.name, -1]._truncate(orders)
 
-    def _each_alone(self, method: Method, orders: Orders) -> Reduction:
+    def _each_alone(self, method: Method, orders: Orders) -> Candidate:
         loop = self._source.model
         assert isinstance(loop.model, Interconnection)
         parts = list(loop.model.subsystems)
@@ -130,9 +131,9 @@ class ClassicalStarts:
             if order == part.order:
                 continue
             if (method.name, index) not in self._analyses:
-                own = method.pipeline(Partitioned.of(part), {"gramians": "dense"}, concluded=False)
+                own = method.pipeline(Partitioned.of(part), {"gramians": "dense"})
                 self._analyses[method.name, index] = own
-            parts[index] = as_system(self._analyses[method.name, index].reduce(order).model)
+            parts[index] = as_system(self._analyses[method.name, index]._truncate((order,)).model)
         note = "Each subsystem was balanced on its own, without regard to the loop."
         return self._in_loop.unbounded(
             loop.with_subsystems(parts), method=method.name, notes=(note,)

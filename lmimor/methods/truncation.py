@@ -1,7 +1,6 @@
 """Balance two Gramians and truncate: what the classical methods have in common."""
 
 from abc import abstractmethod
-from typing import Annotated, TypeAlias
 
 import numpy as np
 
@@ -9,19 +8,16 @@ from lmimor.arrays import EPS, Array
 from lmimor.measures.norms import is_stable
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
-from lmimor.reduction.result import Reduction
 from lmimor.systems.balancing import Balancing, merge_close
 from lmimor.systems.realization import Basis, state_scales
-from lmimor.validation import one_of
 
 # Singular values this close, relatively, are one repeated value.
 EQUAL = 1e-12
 # Between values this close, rounding decides which states a cut keeps.
 CLUSTER = 1e-6
-VARIANTS = ("square-root", "balancing-free", "schur")
-Variant: TypeAlias = Annotated[str, one_of(*VARIANTS)]
 
 
 class TruncationAnalysis(Analysis):
@@ -37,7 +33,7 @@ class TruncationAnalysis(Analysis):
         self._original = source.standard
 
     @abstractmethod
-    def _conclude(self, reduced: Partitioned) -> Reduction:
+    def _conclude(self, reduced: Partitioned) -> Candidate:
         """The result for an acceptable reduced model, with the method's bound and norm."""
 
     def _project(self, order: int) -> Partitioned:
@@ -67,7 +63,7 @@ class TruncationAnalysis(Analysis):
     def _values(self) -> list[Array]:
         return [self._balancing.values]
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         values = self._balancing.values
         order = min(orders[0], self._balancing.count_above())
         while not self._is_acceptable(reduced := self._project(order)):

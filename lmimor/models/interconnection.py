@@ -203,6 +203,22 @@ def closed_loop_matrices(
     return A + B @ (K @ state_to_y), B @ (H + K @ w_to_y), F @ state_to_y, F @ w_to_y + J
 
 
+def closing_terms(loop: Interconnection) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    """The sizes of the terms in each entry of the closed loop. Rounding errs by eps times these.
+
+    The inverse of an algebraic loop errs by its square, times the size of I - D K.
+    """
+    A, B, C, D = (
+        abs(block_diagonal([getattr(part, name) for part in loop.subsystems], sparse=True))
+        for name in "ABCD"
+    )
+    wiring = (*wiring_matrices(loop).values(), _loop_inverse(loop))
+    K, H, F, J, inverse = (abs(sp.csr_array(matrix)) for matrix in wiring)
+    state_to_y, w_to_y = (inverse @ X for X in (C, D @ H))
+    state_to_y, w_to_y = (inverse @ (X + D @ (K @ X)) for X in (state_to_y, w_to_y))
+    return A + B @ (K @ state_to_y), B @ (H + K @ w_to_y), F @ state_to_y, F @ w_to_y + J
+
+
 def _loop_inverse(loop: Interconnection) -> Matrix:
     """(I - D K)⁻¹, which solves the algebraic loops."""
     parts = loop.subsystems

@@ -50,6 +50,11 @@ class Partitioned:
     def order(self) -> int:
         return sum(self.blocks)
 
+    @property
+    def stated_order(self) -> int | tuple[int, ...]:
+        """The order as a result states it: one for each block if the model is structured."""
+        return self.blocks if self.structured else self.order
+
     def closed_loop(self) -> System:
         return as_system(self.model)
 

@@ -112,5 +112,5 @@ def method_name(result: Reduction) -> str:
     # The default method records its LMI solve even where another method gave the model.
     from_lmis = result.objective and result.method in ("extended", "generalized")
     details = [result.objective] if from_lmis else []
-    details += ["refined"] * (result._start_error is not None)
+    details += ["refined"] * (result._history.start_error is not None)
     return literal(result.method + "".join(f" ({detail})" for detail in details))

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.certificates.claim import NORM_NAMES
 from lmimor.errors import InputError
+from lmimor.measures.error_norms import NORM_NAMES
 from lmimor.plotting.canvas import (
     FULL,
     axes,

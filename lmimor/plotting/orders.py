@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lmimor.arrays import EPS, Array
-from lmimor.certificates.claim import NORM_NAMES
 from lmimor.errors import CertificateError, InfeasibleError, InputError, SolverError
+from lmimor.measures.error_norms import NORM_NAMES
 from lmimor.plotting.canvas import (
     FULL,
     axes,

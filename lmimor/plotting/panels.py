@@ -33,7 +33,7 @@ def overview(model: Any, result: Reduction) -> "Figure":
         draw_steps(second, models, channel)
     except InputError as error:  # an improper model has none
         notice(second, f"No step response. {str(error).removesuffix(ANY_PENCIL).strip()}")
-    start = None if result._start_error is None else result.start
+    start = None if result._history.start_error is None else result.start
     draw_gains(third, models, channel, start=Subject(start, "start") if start else None)
     draw_poles(fourth, models)
     summary, name = dict(result.summary()), models[0].system.name

@@ -40,8 +40,8 @@ class Subject:
         self.result = given if isinstance(given, Reduction) else None
         self.system = G = as_system(given.model if self.result else given)
         name = method_name(self.result) if self.result else literal(G.name or role)
-        weighted = self.result is not None and self.result.norm == "weighted"
-        self.weights = self.result._weights if self.result and weighted else None
+        claim = None if self.result is None else self.result._claim
+        self.weights = None if claim is None else claim.weights
         self.label = f"{name}, order {G.order}"
         self.is_sparse = is_sparse(G.A) and G.order > _SPARSE_ORDER
         self.has_all_poles = not is_large(G)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from lmimor.errors import InputError
 from lmimor.models.interconnection import Interconnection
 from lmimor.preprocessing.substitution import Substitution
+from lmimor.reduction.candidate import BoundPart, Candidate, Unchanged
 from lmimor.reduction.orders import Request
-from lmimor.reduction.result import BoundPart, Reduction, Unchanged
 
 
 class FewerStates(Substitution):
@@ -36,11 +36,11 @@ class FewerStates(Substitution):
         room = (request.tol or 0.0) - self.distance
         return replace(request, tol=room) if room > 0 else Request(small)
 
-    def back(self, result: Reduction, request: Request) -> Reduction:
+    def back(self, result: Candidate, request: Request) -> Candidate:
         given, whole = self.given.model.model, self._whole_blocks(request)
         if len(whole) == len(self.given.model.blocks):
             exact = (BoundPart("truncation", 0.0),)
-            return self._carried(result, given, bound=0.0, parts=exact, _measure=float)
+            return self._carried(result, given, parts=exact).measured_by(float)
         reduced, notes = result.model, result.notes
         if reduced is self.substitute.model.model and reduced.order < given.order:
             notes = tuple(note for note in notes if not isinstance(note, Unchanged))

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 from lmimor.arrays import Array
 from lmimor.errors import InputError
+from lmimor.measures.error_norms import Norm, Weighted
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.substitution import Substitution
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
-from lmimor.reduction.orders import Request
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.orders import Orders, Request
+from lmimor.reduction.starts import Starts
 
 
 class Cascade(Substitution):
@@ -21,6 +23,7 @@ class Cascade(Substitution):
     """
 
     name = "the weighted model"
+    is_exact = True
 
     def __init__(self, source: FactoredModel, weights: Weights) -> None:
         original = source.model
@@ -43,6 +46,9 @@ class Cascade(Substitution):
             request.untouched | {self._count, self._count + 1},
         )
 
+    def norm(self, inner: Norm) -> Norm:
+        return Weighted(self._weights)
+
     def values(self, values: Sequence[Array]) -> Sequence[Array]:
         return values[: self._count]
 
@@ -53,10 +59,27 @@ class Cascade(Substitution):
             return original.replace(subsystems=parts)
         return parts[0]
 
-    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
-        notes = result.notes
-        if result.method == "subsystem" and not self.given.model.structured:
-            if result._lmi is not None:  # one of the default's starts, which users know as this
-                return replace(result, norm="weighted", method="balanced")
-            notes += ("On a model between its weights, 'subsystem' is Enns's method.",)
-        return replace(result, norm="weighted", notes=notes)
+    def _amend(self, result: Candidate, inner: Candidate) -> Candidate:
+        if result.method != "subsystem" or self.given.model.structured:
+            return result
+        if result.lmi is not None:  # one of the default's starts, which users know as this
+            return replace(result, method="balanced")
+        return result.noting("On a model between its weights, 'subsystem' is Enns's method.")
+
+
+class CascadeStarts(Starts):
+    """The cascade's starts as the model's, since refinement takes the weights as they are."""
+
+    def __init__(self, cascade: Cascade, inner: Starts) -> None:
+        super().__init__(inner.analysis, is_choice=inner.is_choice)
+        self.source, self._cascade, self._inner = cascade.given, cascade, inner
+
+    def values(self) -> Sequence[Array]:
+        return self._cascade.values(self._inner.values())
+
+    def itself(self, note: str) -> Candidate:
+        return self._cascade.back(self._inner.itself(note), Request(self.source.model.blocks))
+
+    def at(self, orders: Orders, thorough: bool = True) -> list[Candidate]:
+        starts = self._inner.at(self._cascade.there(Request(orders)).orders or (), thorough)
+        return [self._cascade.back(start, Request(orders)) for start in starts]

@@ -1,19 +1,17 @@
 """Any method on a stiff or ill-conditioned model, through better states."""
 
 from dataclasses import replace
-from functools import partial
 
 from lmimor.arrays import EPS
 from lmimor.measures.accurate_schur import CarefulForm, enclose, is_affordable, is_plainly_marginal
-from lmimor.measures.norms import difference, hinf_error, linf_error
-from lmimor.measures.weights import Weights
+from lmimor.measures.error_norms import HINF, Band, FactorNorm, Linf, Weighted
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.substitution import Substitution
 from lmimor.progress import stage
+from lmimor.reduction.candidate import Candidate, Measurement
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Request
-from lmimor.reduction.result import Reduction
 from lmimor.systems.descriptor import has_singular_E
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
@@ -32,14 +30,12 @@ class BetterStates(Substitution):
 
     name = "the model in better coordinates"
 
-    def __init__(
-        self, given: FactoredModel, better: Partitioned, inaccuracy: float, weights: Weights | None
-    ) -> None:
+    def __init__(self, given: FactoredModel, better: Partitioned, inaccuracy: float) -> None:
         super().__init__(given, given.derived(better))
-        self._inaccuracy, self._weights = inaccuracy, weights
+        self._inaccuracy = inaccuracy
 
     @classmethod
-    def if_needed(cls, given: FactoredModel, weights: Weights | None) -> "BetterStates | None":
+    def if_needed(cls, given: FactoredModel) -> "BetterStates | None":
         model = given.model.model
         if given.is_low_rank or (given.model.structured and isinstance(model, System)):
             return None
@@ -47,7 +43,7 @@ class BetterStates(Substitution):
             form = _better(model, given.plain_form) if _is_eligible(model) else None
             if form is None:
                 return None
-            return cls(given, Partitioned.of(form.like(model)), form.inaccuracy, weights)
+            return cls(given, Partitioned.of(form.like(model)), form.inaccuracy)
         forms = {
             part: _better(part, TriangularModel(part))
             for part in dict.fromkeys(model.subsystems)
@@ -58,9 +54,9 @@ class BetterStates(Substitution):
             return None
         parts = [found[part].like(part) if part in found else part for part in model.subsystems]
         inaccuracy = max(form.inaccuracy for form in found.values())
-        return cls(given, given.model.with_subsystems(parts), inaccuracy, weights)
+        return cls(given, given.model.with_subsystems(parts), inaccuracy)
 
-    def back(self, result: Reduction, request: Request) -> Reduction:
+    def back(self, result: Candidate, request: Request) -> Candidate:
         if result.model is self.substitute.model.model:
             return self._carried(result, self.given.model.model)
         return super().back(result, request)
@@ -75,25 +71,21 @@ class BetterStates(Substitution):
             subsystems=[own if new.order == order else new for own, new, order in parts]
         )
 
-    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
+    def _amend(self, result: Candidate, inner: Candidate) -> Candidate:
         note = "The model is stiff or ill-conditioned, so it was first given better coordinates."
         result = replace(result, notes=(note, *result.notes))
         if result.lower_bound:
             moved = self.substitute.noise * self._inaccuracy / EPS
             result = replace(result, lower_bound=max(0.0, result.lower_bound - moved))
-        models = self.given.model.model, result.model
-        if result.sampled:
+        given, norm = self.given.model.model, result.norm
+        if result.sampled or isinstance(norm, Band | FactorNorm):
             return result
-        if result.norm == "hinf":
-            measure, system = partial(hinf_error, *models), partial(difference, *models)
-            return replace(result, _measure=measure, _error_system=system)
-        if result.norm == "linf" and isinstance(models[0], System):
-            return replace(result, _measure=partial(linf_error, *models))
-        if result.norm == "hinf-alpha":
-            return replace(result, _measure=partial(hinf_error, *models, alpha=result.alpha))
-        if result.norm == "weighted" and result.stable and self._weights is not None:
-            return replace(result, _measure=partial(self._weights.error, *models))
-        return result
+        if norm == HINF:
+            return replace(result, measurement=Measurement.between(given, result.model, norm))
+        if isinstance(norm, Weighted) and not result.stable:
+            return result
+        is_unstable_loop = isinstance(norm, Linf) and not isinstance(given, System)
+        return result if is_unstable_loop else result.measured_against(given)
 
 
 def _is_eligible(system: System) -> bool:

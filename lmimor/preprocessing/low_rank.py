@@ -10,6 +10,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.equations.sparse.factors import StalledError
 from lmimor.errors import InputError, UnstableError
+from lmimor.measures.error_norms import Band, Norm
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable
 from lmimor.measures.peak.sampling import resonances, sampled_peak
 from lmimor.measures.weights import Weights
@@ -17,10 +18,9 @@ from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.base import FewerStates
 from lmimor.progress import stage
+from lmimor.reduction.candidate import SAMPLING_NOTE, BoundPart, Candidate
 from lmimor.reduction.factorizations import FactoredModel
-from lmimor.reduction.result import SAMPLING_NOTE, BoundPart, Reduction
 
-_ESTIMATE = ", so the bound is an estimate"
 # The name, among the parts of a bound, of the distance between a model and its projection.
 PROJECTION_PART = "low-rank projection"
 
@@ -29,6 +29,7 @@ class LowRankSubstitute(FewerStates):
     """A dense projection of a large sparse model, whose `distance` from it is an estimate."""
 
     name = "the projected model"
+    obstacle = "The distance of the model from its projection is not proven."
     # What the projection comes from, such as "Gramians".
     _factors: str
 
@@ -38,7 +39,7 @@ class LowRankSubstitute(FewerStates):
         self._why_fewer = f"the other states are too weak to show in the low-rank {self._factors}"
 
     @abstractmethod
-    def _measure(self, result: Reduction, inner: Reduction) -> Callable[[], float]:
+    def _measure(self, result: Candidate, inner: Candidate) -> Callable[[], float]:
         """The call that samples the error of `result`."""
 
     def too_fine(self, tol: float) -> str:
@@ -47,20 +48,17 @@ class LowRankSubstitute(FewerStates):
             f"{self.distance:.2g}."
         )
 
-    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
+    def _amend(self, result: Candidate, inner: Candidate) -> Candidate:
         note = (
             f"Projected onto {self.substitute.model.order} states with low-rank {self._factors} "
-            f"({self._origin}){'' if result.bound is None else _ESTIMATE}. "
-            f"{SAMPLING_NOTE}"
+            f"({self._origin}). {SAMPLING_NOTE}"
         )
         return replace(
             result.widened(BoundPart(PROJECTION_PART, self.distance)),
-            certified=False,
             sampled=True,
             lower_bound=self._lower_bound(result.model.order),
             notes=(note, *result.notes),
-            _measure=self._measure(result, inner),
-        )
+        ).measured_by(self._measure(result, inner))
 
     def _lower_bound(self, order: int) -> float | None:
         return None
@@ -76,8 +74,8 @@ class GramianProjection(LowRankSubstitute):
 
     _factors = "Gramians"
 
-    def __init__(self, given: FactoredModel, weights: Weights | None) -> None:
-        self._weights = weights
+    def __init__(self, given: FactoredModel, norm: Norm) -> None:
+        self._weights = norm.weights
         self._route = "adi" if given.gramians == "auto" else given.gramians
         low_rank = LowRankModel(given.model, self._route)
         with stage("projecting onto the states that matter"):
@@ -90,7 +88,7 @@ class GramianProjection(LowRankSubstitute):
         self._inexactness = low_rank.inexactness
         del low_rank
         distance = values_apart(self.substitute.hankel.values, self._hankel) + self._inexactness
-        self.distance = distance if weights is None else distance * weights.gain
+        self.distance = distance * norm.gain
 
     def values(self, values: Sequence[Array]) -> Sequence[Array]:
         ordinary = [balancing.values for balancing in self.substitute.balancings]
@@ -105,18 +103,12 @@ class GramianProjection(LowRankSubstitute):
             return None
         return max(0.0, float(self._hankel[order:].max(initial=0.0)) - self._inexactness)
 
-    def _measure(self, result: Reduction, inner: Reduction) -> Callable[[], float]:
-        if result.norm == "band":
-            return inner._measure  # against the projection
+    def _measure(self, result: Candidate, inner: Candidate) -> Callable[[], float]:
+        if isinstance(result.norm, Band):
+            return inner.measurement.error  # against the projection
         small = self.substitute.model.model, inner.model
         given = self.given.model.model
         return partial(_measured, given, result.model, small, self._weights, inner.stable)
-
-
-def without_estimate(result: Reduction) -> Reduction:
-    """The result without the remark that its bound is an estimate, once that has been proven."""
-    notes = (note.replace(_ESTIMATE, "") if _ESTIMATE in note else note for note in result.notes)
-    return replace(result, notes=tuple(notes))
 
 
 def values_apart(first: Array, second: Array) -> float:

@@ -9,16 +9,16 @@ from lmimor.models.interconnection import Interconnection
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.base import FewerStates
 from lmimor.preprocessing.substitution import Substitution
+from lmimor.reduction.candidate import BoundPart, Candidate
 from lmimor.reduction.factorizations import FactoredModel
-from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.systems.descriptor import is_singular_only_to_rounding, proper_form
 from lmimor.systems.splitting import split_at_boundary
 from lmimor.systems.system import label
 
 _ONLY_TO_ROUNDING = (
-    "The bound is an estimate. E is singular only to rounding, and was taken as singular. As it is "
-    "stored, the model has further, very fast poles, which the bound leaves out. For a proof, "
-    "write the algebraic equations as rows of E that are exactly zero."
+    "E is singular only to rounding, and was taken as singular. As it is stored, the model has "
+    "further, very fast poles, which the bound leaves out. For a proof, write the algebraic "
+    "equations as rows of E that are exactly zero."
 )
 
 
@@ -51,16 +51,14 @@ class ProperPart(FewerStates):
         super().__init__(given, given.derived(proper))
         model = given.model.model
         parts = model.subsystems if isinstance(model, Interconnection) else [model]
-        self.is_provable = not any(map(is_singular_only_to_rounding, parts))
+        self.obstacle = _ONLY_TO_ROUNDING * any(map(is_singular_only_to_rounding, parts))
 
-    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
+    def _amend(self, result: Candidate, inner: Candidate) -> Candidate:
         count = self.given.model.order - self.substitute.model.order
         note = f"E is singular: {count} algebraic state(s) were split off into D."
         if not count:
             note = "E is nearly singular, but invertible: the states were changed to remove it."
         result = replace(result, notes=(note, *result.notes))
-        if not self.is_provable and result.bound is not None:
-            result = replace(result.noting(_ONLY_TO_ROUNDING), certified=False)
         if inner.model is not self.substitute.model.model:
             return result  # a truncation's bound allows for rounding in the entries
         split = split_at_boundary(self.substitute.model.closed_loop())

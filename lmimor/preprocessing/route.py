@@ -1,17 +1,22 @@
 """The substitutions that lead from a user's model to one that a method can take."""
 
 from collections.abc import Sequence
+from functools import reduce
+from itertools import accumulate
 from typing import NamedTuple
 
+from lmimor.arrays import Array
 from lmimor.equations.sparse.factors import StalledError
 from lmimor.errors import InputError
-from lmimor.measures.weights import Weights
+from lmimor.measures.error_norms import Norm
 from lmimor.preprocessing.coordinates import BetterStates
 from lmimor.preprocessing.low_rank import GramianProjection, note_for_dense_route
 from lmimor.preprocessing.proper import proper_steps
 from lmimor.preprocessing.substitution import Substitution
 from lmimor.preprocessing.unstable.treatment import Treatment
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.orders import Request
 from lmimor.systems.operators import is_mostly_algebraic
 
 
@@ -30,14 +35,41 @@ class Route(NamedTuple):
     def then(self, step: Substitution | None) -> "Route":
         return self if step is None else self._replace(steps=[*self.steps, step])
 
-    def in_better_states(self, weights: Weights | None = None) -> "Route":
-        return self.then(BetterStates.if_needed(self.end, weights))
+    def in_better_states(self) -> "Route":
+        return self.then(BetterStates.if_needed(self.end))
+
+    def there(self, request: Request) -> Request:
+        """What to ask of the last substitute."""
+        return reduce(lambda asked, step: step.there(asked), self.steps, request)
+
+    def back(self, candidate: Candidate, request: Request) -> Candidate:
+        """The last substitute's candidate as the answer to a request about the user's model."""
+        requests = accumulate(self.steps, lambda asked, step: step.there(asked), initial=request)
+        for step, asked in reversed(list(zip(self.steps, requests, strict=False))):
+            candidate = step.back(candidate, asked)
+        return candidate
+
+    def values(self, values: Sequence[Array]) -> Sequence[Array]:
+        """The last substitute's singular values as those of the user's model."""
+        for step in reversed(self.steps):
+            values = step.values(step.substitute.padded(values))
+        return values
+
+    def too_fine(self, tol: float) -> str:
+        """The note on a `tol` that rounding alone would exceed."""
+        if self.steps:
+            return max(self.steps, key=lambda step: step.distance).too_fine(tol)
+        return f"tol={tol:g} is below what rounding lets a proof show."
+
+    def norm(self, inner: Norm) -> Norm:
+        """The norm in which the last substitute's error in `inner` is that of the user's model."""
+        return reduce(lambda norm, step: step.norm(norm), reversed(self.steps), inner)
 
 
 def stable_route(
     source: FactoredModel,
     treatment: Treatment,
-    weights: Weights | None,
+    norm: Norm,
     dense_option: str | None = None,
     own_states: bool = False,
 ) -> Route:
@@ -55,13 +87,13 @@ def stable_route(
             source.require_dense(option, "Leave it out, use alpha= for an unstable model")
             notes = (f"Used dense Gramians, which {option} needs.",)
         else:
-            route = Route(source, []).then(treatment.substitution(source, weights))
+            route = Route(source, []).then(treatment.substitution(source))
             try:
-                return route.then(GramianProjection(route.end, weights))
+                return route.then(GramianProjection(route.end, norm))
             except (InputError, StalledError) as failure:
                 notes = (note_for_dense_route(source, failure, treatment.name),)
         source = FactoredModel(source.model, "dense", source.if_unstable)
     route = Route(source, proper_steps(source), notes)
     if not own_states:
-        route = route.in_better_states(weights)
-    return route.then(treatment.substitution(route.end, weights))
+        route = route.in_better_states()
+    return route.then(treatment.substitution(route.end))

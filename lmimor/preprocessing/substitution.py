@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from lmimor.arrays import Array
+from lmimor.measures.error_norms import Norm
 from lmimor.models.interconnection import Interconnection, Model
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Request
-from lmimor.reduction.result import Reduction
 
 
 class Substitution(ABC):
@@ -22,10 +23,12 @@ class Substitution(ABC):
     name: str
     # How far the substitute is known to lie from the model, before any reduction.
     distance = 0.0
-    # False if the model as it is stored is not the one that is meant, so no proof is sought.
-    is_provable = True
-    # Whether the step is so benign that a check of the substitute's bound is one of the model's.
-    is_benign = False
+    # Why a bound for the substitute is only an estimate for the model as it is stored, if it is.
+    obstacle = ""
+    # Whether the step rounds nothing, and whether it rounds no more than storing a model does.
+    is_exact = is_benign = False
+    # Whether the user's model is never held whole, so that `given` is the substitute itself.
+    hides_model = False
     # What to say before a method's complaint about the substitute, which users have not seen.
     caveat = ""
 
@@ -36,7 +39,11 @@ class Substitution(ABC):
         """What to ask of the substitute."""
         return request
 
-    def back(self, result: Reduction, request: Request) -> Reduction:
+    def norm(self, inner: Norm) -> Norm:
+        """The norm in which the substitute's error in `inner` is the given model's."""
+        return inner
+
+    def back(self, result: Candidate, request: Request) -> Candidate:
         """The substitute's `result`, as the answer to the `request` about the given model."""
         unchanged = result.model is self.substitute.model.model
         reduced = self.given.model.model if unchanged else self._restore(result.model)
@@ -55,10 +62,10 @@ class Substitution(ABC):
         return reduced
 
     @abstractmethod
-    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
-        """`result`, which has the restored model, with this step's norm, notes and errors."""
+    def _amend(self, result: Candidate, inner: Candidate) -> Candidate:
+        """`result`, which has the restored model, with this step's notes and errors."""
 
-    def _carried(self, result: Reduction, reduced: Model, **fields: Any) -> Reduction:
+    def _carried(self, result: Candidate, reduced: Model, **fields: Any) -> Candidate:
         given = self.given.model
         order = reduced.orders if isinstance(reduced, Interconnection) else reduced.order
         if given.structured and not isinstance(reduced, Interconnection):
@@ -69,6 +76,7 @@ class Substitution(ABC):
             model=reduced,
             order=order,
             values=self.given.shown(self.values(values)),
-            _original_order=given.blocks if given.structured else given.order,
+            original_order=given.stated_order,
+            norm=self.norm(result.norm),
             **fields,
         )

@@ -86,7 +86,7 @@ def certify(
     shift = "Leave out the weights, and pass" if weighted else "Pass"
     _require_stable(full, "original", alpha, f"{shift} alpha= a number beyond all poles.")
     _require_stable(small, "reduced", alpha, raise_order)
-    return prove(claim)[0]
+    return prove_claim(claim)[0]
 
 
 def is_large_and_sparse(model: Model) -> bool:
@@ -95,7 +95,7 @@ def is_large_and_sparse(model: Model) -> bool:
     return any(map(is_large, parts))
 
 
-def prove(claim: Claim, at_most: float | None = None) -> tuple[BoundedRealCertificate, float]:
+def prove_claim(claim: Claim, at_most: float | None = None) -> tuple[BoundedRealCertificate, float]:
     """A checked certificate for the claim, and the error as it was measured on the way.
 
     `at_most` is a bound that would do: it is taken if it can be proven. What is proven in the

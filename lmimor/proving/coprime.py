@@ -37,7 +37,7 @@ from lmimor.measures.norms import hinf_norm, is_stable
 from lmimor.models.ball_system import BallSystem
 from lmimor.progress import stage
 from lmimor.proving.bounded_real import prove_gain
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.candidate import Candidate, Measurement
 from lmimor.resources import blas_threads
 from lmimor.systems.system import System
 
@@ -61,7 +61,7 @@ class ErrorInLoops(NamedTuple):
 
 
 def prove_by_factors(claim: Claim, at_most: float | None) -> tuple[BoundedRealCertificate, float]:
-    """As `prove`, for the norms "relative" and "coprime"."""
+    """As `prove_claim`, for the norms "relative" and "coprime"."""
     error, *loops = found = loop_error(claim)
     scale, offset = allowance(claim.norm, *loops)
     wanted = None
@@ -75,13 +75,13 @@ def prove_by_factors(claim: Claim, at_most: float | None) -> tuple[BoundedRealCe
     return BoundedRealCertificate(claim, bound, storage, factors=factors), float(peak)
 
 
-def measured_anew(result: Reduction, claim: Claim) -> Reduction:
+def measured_anew(result: Candidate, claim: Claim) -> Candidate:
     """The result with `error()` and `error_system` taken from the stored models of `claim`."""
     if claim.norm not in FACTOR_NORMS or result.sampled or result.model is claim.original.model:
         return result
-    assert result._error_system is not None
-    system = partial(_error_system, claim, result._error_system)
-    return replace(result, _error_system=system, _measure=partial(_norm_of, system))
+    assert result.measurement.system is not None
+    system = partial(_error_system, claim, result.measurement.system)
+    return replace(result, measurement=Measurement(partial(_norm_of, system), system))
 
 
 def _norm_of(system: Callable[[], System]) -> float:

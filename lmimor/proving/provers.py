@@ -1,322 +1,272 @@
-"""The last steps of every reduction: prove its bound, and say plainly if the result is bad."""
+"""The provers, in the order in which they are tried. Nothing else makes a bound certified.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+A prover returns the evidence for a case, returns None if the case is not its kind, or raises an
+error whose message is the reason why it failed.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from lmimor import limits
 from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.residual import ResidualCertificate
-from lmimor.errors import CertificateError, ProblemTooLargeError, warn
-from lmimor.measures.norms import hinf_norm, is_stable
+from lmimor.errors import CertificateError, ProblemTooLargeError
+from lmimor.measures.error_norms import HINF, Band, Linf, Weighted
+from lmimor.measures.norms import hinf_norm
 from lmimor.measures.peak.distance import rounding_allowance
-from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
-from lmimor.preprocessing.low_rank import PROJECTION_PART, without_estimate
-from lmimor.preprocessing.substitution import Substitution
+from lmimor.preprocessing.low_rank import PROJECTION_PART
 from lmimor.proving.bounded_real import PROOF_SLACK
-from lmimor.proving.certify import is_large_and_sparse, prove
-from lmimor.proving.coprime import measured_anew
-from lmimor.proving.first_order import vouched_excess
+from lmimor.proving.case import Case
+from lmimor.proving.certify import is_large_and_sparse, prove_claim
+from lmimor.proving.first_order import dense_excess, network_excess
 from lmimor.proving.sparse.proof import SparseProver
+from lmimor.reduction.candidate import BoundPart, Candidate, Caution
+from lmimor.reduction.evidence import Evidence
 from lmimor.reduction.factorizations import FactoredModel
-from lmimor.reduction.result import BoundPart, Caution, Reduction
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary
 
-# Up to this order, the model's own norm and poles are cheap enough to find for a remark.
-_CHEAP_ORDER = 500
-# Up to these orders the bounded-real proof takes a fraction of a second, and a few minutes.
-_CHEAP_PROOF, QUICK_PROOF_ORDER = 100, 2000
 # Unasked, a proof is not worth more than so many times the estimate, unless it is still a tiny
 # share of the model's gain.
 _TOO_LOOSE, _TINY_SHARE = 10.0, 1e-6
-_NO_PROOF = (CertificateError, ProblemTooLargeError)
+
+Prover = Callable[[Case], Evidence | None]
 
 
-@dataclass(frozen=True)
-class Conclusion:
-    """What follows the way back to the user's model.
+def prove(
+    case: Case, factored: FactoredModel | None = None, residuals: SparseProver | None = None
+) -> Evidence:
+    """The evidence of the first prover that succeeds, or else an estimate with all their reasons.
 
-    Attributes:
-        certify: The user's wish for the bounded-real proof. None leaves it to the method, and
-            False skips every check.
-        notes: What was decided on the way to the method.
-        measures: Whether the method's bounds come from measuring and proving, as the default's do.
+    `factored` is the substitute with its factorizations, and `residuals` may know a projection.
     """
-
-    source: FactoredModel
-    weights: Weights | None
-    certify: bool | None
-    notes: tuple[str, ...] = ()
-    measures: bool = False
-
-    def proven(
-        self, result: Reduction, inner: Reduction, steps: Sequence[Substitution]
-    ) -> Reduction:
-        """`result` with its proof. `inner` is that for the substitute that `steps` lead to."""
-        given = self.source.model
-        reduced = given.like(result.model, result.order)
-        details = result.alpha, self.weights, result._beta, result._feedback
-        claim = Claim(given, reduced, result.norm, *details)
-        result = measured_anew(result, claim)
-        substitute = ", ".join(step.name for step in steps)
-        if steps and isinstance(result.certificate, GramianCertificate):
-            result = replace(
-                result, certificate=result.certificate.for_substitute(claim, substitute)
-            )
-        wanted = inner._unproven if self.certify is None else self.certify
-        if wanted and (result.model is not given.model or result.certificate is None):
-            result = self._tightened(result, claim, inner, steps)
-        elif self.measures and self.certify is None and _is_whole_projection(result, inner, steps):
-            try:
-                result = self._proven_by_residuals(result, claim)
-            except _NO_PROOF as failure:
-                result = _as_estimate(result, str(failure))
-        if result.certified and not isinstance(result.certificate, BoundedRealCertificate):
-            result = self._confirmed(result, claim, inner, steps)
-        if result.certificate is not None and result.certificate.substitute is not None:
-            result = result.noting(f"The certificate is about {result.certificate.substitute}.")
-        return replace(result, _unproven=False, _weights=self.weights)
-
-    def announced(self, result: Reduction) -> Reduction:
-        """The final result with its remarks. Those that are cautions are issued as warnings."""
-        result = replace(result, notes=(*self.notes, *result.notes, *self._verdict(result)))
-        for note in result.notes:
-            if isinstance(note, Caution):
-                warn(str(note))
-        return result
-
-    def _tightened(
-        self, result: Reduction, claim: Claim, inner: Reduction, steps: Sequence[Substitution]
-    ) -> Reduction:
-        """The result with the bounded-real proof: of the claim, or else about the substitute."""
-        if not inner.stable and result.norm in ("hinf", "weighted", "hinf-alpha"):
-            return result  # the error is infinite, which other notes say
-        if result.norm == "band":
-            return self._measured_in_band(result, inner)
-        if result.model is claim.original.model:
-            return self._with_trivial_proof(result, claim)
-        reason, unmet = _obstacle(result, claim, self.certify, steps), ""
-        if is_large_and_sparse(claim.original.model) if reason is None else result.sampled:
-            try:
-                return self._proven_by_residuals(result, claim)
-            except _NO_PROOF as failure:
-                unmet = str(failure)
-        if reason is None:
-            try:
-                return _with_proof(result, _proof(claim, inner))
-            except _NO_PROOF as failure:
-                reason = str(failure)
-        reason = f"{unmet} {reason}".strip()
-        too_large = claim.original.order > QUICK_PROOF_ORDER and not result.sampled
-        if steps and (inner._unproven or too_large) and inner.norm in ("hinf", "weighted"):
-            given = steps[-1].substitute.model
-            try:
-                certificate = _proof(self._substitute_claim(given, inner), inner)
-            except _NO_PROOF as failure:
-                reason = str(failure)
-            else:
-                about = certificate.for_substitute(claim, ", ".join(step.name for step in steps))
-                result = _with_proof(result, about)
-                if not self.certify:
-                    return _as_estimate(result, reason) if reason else result
-        return result.noting(Caution(f"The bounded-real proof is missing. {reason}".strip()))
-
-    @cached_property
-    def _sparse_prover(self) -> SparseProver:
-        return SparseProver()
-
-    def _proven_by_residuals(self, result: Reduction, claim: Claim) -> Reduction:
-        certificate = self._sparse_prover(claim)
-        is_loose = not self.certify and certificate.bound > _TOO_LOOSE * (result.bound or np.inf)
-        if is_loose and certificate.bound > _TINY_SHARE * hinf_norm(result.model):
-            raise CertificateError(
-                f"The residuals prove only {certificate.bound:.3g}, which certify=True would give."
-            )
-        return without_estimate(_with_proof(result, certificate))
-
-    def _measured_in_band(self, result: Reduction, inner: Reduction) -> Reduction:
-        if result.bound is not None and result.model is not self.source.model.model:
-            result = _raised(result, max(0.0, inner.error() - (inner.bound or 0.0)))
-        note = "The bounded-real proof covers all frequencies, so no proof is given for a band."
-        if result.bound == 0 and not self.certify:
-            return result
-        return replace(result.noting(Caution(note) if self.certify else note), certified=False)
-
-    def _substitute_claim(self, given: Partitioned, inner: Reduction) -> Claim:
-        """In the H∞ norm, so any weights become part of the two models."""
-        if self.weights is None:
-            return Claim(given, given.like(inner.model, inner.order))
-        whole, small = (self.weights.around(model) for model in (given.model, inner.model))
-        return Claim(Partitioned.of(whole), Partitioned.of(small))
-
-    def _confirmed(
-        self, result: Reduction, claim: Claim, inner: Reduction, steps: Sequence[Substitution]
-    ) -> Reduction:
-        """A method's own bound: confirmed on the delivered model, raised, or made an estimate."""
-        if result.model is claim.original.model or _is_proven_network(inner):
-            return result
-        if self.certify is False:
-            return _as_estimate(result, "Nothing was checked, since certify=False.")
-        assert result.bound is not None
-        if claim.original.order > _CHEAP_PROOF:
-            benign = inner.norm == "hinf" and all(step.is_benign for step in steps)
-            end = steps[-1].substitute if steps else self.source
-            if benign and (excess := vouched_excess(end, inner)) is not None:
-                return result if inner.certificate is not None else _raised(result, excess)
-            if claim.original.order > QUICK_PROOF_ORDER:
-                why = f"A proof for {claim.original.order:,} states would take minutes or more."
-                advice = " certify=True tries one, if need be about a smaller substitute."
-                return _as_estimate(result, why + advice * (not self.certify))
-        cushion = _cushion(inner)
-        if result.certificate is None:  # that of the LMIs has its own
-            result = _raised(result, cushion)
-        if (reason := _obstacle(result, claim, self.certify, steps)) is not None:
-            return _as_estimate(result, reason)
-        promised = result.bound or 0.0
+    provers: list[Prover]
+    if case.wants_tight_bound:
+        by_residuals = partial(_by_residuals, residuals or SparseProver())
+        provers = [_unchanged, _unstable, _in_band, by_residuals, _tightly, _about_substitute]
+    else:
+        provers = [_unchanged, _unbounded, _network, partial(_to_first_order, factored), _as_stated]
+    found, reasons = None, []
+    for prover in provers:
         try:
-            certificate, peak = prove(claim, at_most=promised)
-        except _NO_PROOF as failure:
-            result = _as_estimate(result, str(failure))
-            return result if _verifies(result) else replace(result, certificate=None)
-        if certificate.bound <= promised and _verifies(result):
-            return result
-        if peak > 1.01 * promised and cushion < 0.1 * promised:
-            result = result.noting(
-                f"Rounding makes the error larger than the {promised:.3g} of exact arithmetic. "
-                "The bound allows for that."
-            )
-        if certificate.bound > promised:
-            result = _raised(result, certificate.bound - promised + cushion, certificate.bound)
-        if (own := _gramian(result.certificate)) is None:
-            return result
-        rounding = own.rounding + (result.bound or 0.0) - promised
-        if _verifies(widened := replace(result, certificate=replace(own, rounding=rounding))):
-            return widened
-        return replace(result, certificate=replace(certificate, lmi=_gramian(result.certificate)))
-
-    def _with_trivial_proof(self, result: Reduction, claim: Claim) -> Reduction:
-        """The model itself has no error, and its certificate only says that it is stable."""
-        if not result.stable or result.sampled or result.norm != "hinf":
-            return result
-        model = claim.original
-        certificate = GramianCertificate(model, model, None, model.blocks, None, 0, 0, 0, 0)
-        return replace(result, certificate=certificate)
-
-    def _verdict(self, result: Reduction) -> list[str]:
-        model = self.source.model
-        cheap = model.order <= _CHEAP_ORDER
-        if model.structured and not result.stable:
-            if result.norm == "hinf-alpha" and not (cheap and is_stable(model.model)):
-                return []
-            return [
-                Caution("The reduced closed loop is unstable: do not use it. Raise the orders.")
-            ]
-        if not (cheap and result.bound and result.norm == "hinf"):
-            return []
-        # The norm is at least the error of any model without states.
-        if result.bound <= self.source.known_gain or result.bound <= (
-            norm := hinf_norm(model.model)
-        ):
-            return []
-        return [
-            f"The bound is above the model's own norm, {norm:.4g}, so it does not show that this "
-            "model is any better than zero."
-        ]
+            if (found := prover(case)) is not None:
+                break
+        except (CertificateError, ProblemTooLargeError) as failure:
+            reasons.append(str(failure))
+    evidence = found or _estimate(case)
+    if case.hides_model:  # a certificate would say nothing of the model
+        evidence = replace(evidence, certificate=None)
+    if reasons and evidence.level not in ("proof", "checked"):
+        is_missing = case.certify or (case.inner.is_measured and case.certify is None and not found)
+        why = " ".join(dict.fromkeys(reasons))
+        evidence = evidence.noting(
+            Caution(f"The bounded-real proof is missing. {why}")
+            if is_missing and not (case.hides_model and not case.certify)
+            else f"The bound is an estimate. {why}"
+        )
+    if evidence.certificate is not None and evidence.certificate.substitute is not None:
+        evidence = evidence.noting(f"The certificate is about {evidence.certificate.substitute}.")
+    return evidence
 
 
-def _with_proof(result: Reduction, certificate: BoundedRealCertificate) -> Reduction:
+def _unchanged(case: Case) -> Evidence | None:
+    """The model itself has no error, and its certificate only says that it is stable."""
+    candidate, model = case.candidate, case.claim.original
+    if candidate.model is not model.model or case.hides_model:
+        return None
+    evidence = Evidence.of(candidate, "proof")
+    if case.certify and candidate.stable and not candidate.sampled and candidate.norm == HINF:
+        trivial = GramianCertificate(model, model, None, model.blocks, None, 0, 0, 0, 0)
+        return replace(evidence, certificate=candidate.certificate or trivial)
+    return evidence
+
+
+def _unstable(case: Case) -> Evidence | None:
+    """The error is infinite, which other notes say."""
+    infinite = case.candidate.norm.needs_stability and not case.inner.stable
+    return Evidence.of(case.candidate) if infinite else None
+
+
+def _unbounded(case: Case) -> Evidence | None:
+    return Evidence.of(case.candidate) if case.candidate.bound is None else None
+
+
+def _in_band(case: Case) -> Evidence | None:
+    """No proof is confined to a band, so the bound is the measured error."""
+    if not isinstance(case.candidate.norm, Band):
+        return None
+    evidence = Evidence.of(case.candidate)
+    if evidence.bound is not None:
+        evidence = evidence.raised(max(0.0, case.inner.error() - (case.inner.bound or 0.0)))
+    note = "The bounded-real proof covers all frequencies, so no proof is given for a band."
+    return evidence.noting(Caution(note) if case.certify else note)
+
+
+def _by_residuals(prover: SparseProver, case: Case) -> Evidence | None:
+    """The proof for a large sparse model."""
+    candidate = case.candidate
+    is_large = is_large_and_sparse(case.claim.original.model)
+    if case.hides_model or not (candidate.sampled if _obstacle(case) else is_large):
+        return None
+    certificate = prover(case.claim)
+    is_loose = not case.certify and certificate.bound > _TOO_LOOSE * (candidate.bound or np.inf)
+    if is_loose and certificate.bound > _TINY_SHARE * hinf_norm(candidate.model):
+        raise CertificateError(
+            f"The residuals prove only {certificate.bound:.3g}, which certify=True would give."
+        )
+    return _with_bound_of(candidate, certificate)
+
+
+def _tightly(case: Case) -> Evidence:
+    """The bounded-real proof of the claim, just above the error."""
+    if reason := _obstacle(case):
+        raise CertificateError(reason)
+    return _with_bound_of(case.candidate, _tight_proof(case.claim, case.inner))
+
+
+def _about_substitute(case: Case) -> Evidence | None:
+    """The same for the substitute. With the distance of the two, that gives an estimate."""
+    inner, given = case.inner, case.substitute
+    too_large = case.order > limits.QUICK_PROOF and not case.candidate.sampled
+    if not (case.way and (inner.is_measured or too_large)):
+        return None
+    if inner.norm == HINF:
+        claim = Claim(given, given.like(inner.model, inner.order))
+    elif isinstance(inner.norm, Weighted):
+        whole, small = (Partitioned.of(inner.norm.around(G)) for G in (given.model, inner.model))
+        claim = Claim(whole, small)
+    else:
+        return None
+    certificate = _tight_proof(claim, inner).for_substitute(case.claim, case.way)
+    return _with_bound_of(case.candidate, certificate)
+
+
+def _network(case: Case) -> Evidence | None:
+    """Checked sparse Gramians of a whole large network."""
+    certificate = case.inner.certificate
+    if certificate is None or certificate.bases is None or case.order <= limits.CHEAP_PROOF:
+        return None
+    if not (case.is_exact or case.is_benign) or (excess := network_excess(certificate)) is None:
+        return None
+    return _widened(Evidence.of(case.candidate, "checked"), excess)
+
+
+def _to_first_order(factored: FactoredModel | None, case: Case) -> Evidence | None:
+    """A theorem's bound on a large model, where double precision plainly suffices."""
+    is_plain = case.inner.norm == HINF and case.is_benign and case.certify is not False
+    if factored is None or not is_plain or case.order <= limits.CHEAP_PROOF:
+        return None
+    if (excess := dense_excess(factored, case.inner)) is None:
+        return None
+    evidence = _widened(Evidence.of(case.candidate, "checked"), excess)
+    return evidence if _passes(evidence.certificate) else None
+
+
+def _as_stated(case: Case) -> Evidence:
+    """The bounded-real proof of a theorem's bound, or of one as little above it as can be."""
+    candidate, cushion = case.candidate, _cushion(case.inner)
+    if case.certify is False:
+        raise CertificateError("Nothing was checked, since certify=False.")
+    if reason := _obstacle(case):
+        raise CertificateError(reason)
+    if case.order > limits.QUICK_PROOF:
+        raise ProblemTooLargeError(
+            f"A proof for {case.order:,} states would take minutes or more. certify=True tries "
+            "one, if need be about a smaller substitute."
+        )
+    evidence = Evidence.of(candidate, "proof")
+    if candidate.certificate is None:  # that of the LMIs has its own
+        evidence = evidence.raised(cushion)
+    promised = evidence.bound or 0.0
+    proof, peak = prove_claim(case.claim, at_most=promised)
+    if proof.bound > promised:
+        evidence = _widened(evidence, proof.bound - promised + cushion, proof.bound)
+    if peak > 1.01 * promised and cushion < 0.1 * promised:
+        evidence = evidence.noting(
+            f"Rounding makes the error larger than the {promised:.3g} of exact arithmetic. "
+            "The bound allows for that."
+        )
+    own = evidence.certificate
+    if isinstance(own, GramianCertificate) and _passes(own):
+        return evidence
+    return replace(evidence, certificate=replace(proof, lmi=candidate.certificate))
+
+
+def _estimate(case: Case) -> Evidence:
+    evidence = Evidence.of(case.candidate)
+    is_moot = bool(case.obstacle) or case.certify is False or case.order > limits.QUICK_PROOF
+    if is_moot or _passes(evidence.certificate):
+        return evidence
+    return replace(evidence, certificate=None)
+
+
+def _with_bound_of(candidate: Candidate, certificate: BoundedRealCertificate) -> Evidence:
     """The proof covers the whole error, which `parts` lists as truncation, but for a projection."""
-    lmi = _gramian(result.certificate)
-    if result._lmi is not None and result._lmi.result is not None:
-        lmi = result._lmi()
-    parts = dict(result.parts)
-    if whole := certificate.substitute is None:
-        parts = dict.fromkeys(parts, 0.0)
+    solve, is_whole = candidate.lmi, certificate.substitute is None
+    lmi = candidate.certificate if solve is None or solve.result is None else solve()
+    parts = {name: 0.0 if is_whole else value for name, value in candidate.parts}
     parts["truncation"] = certificate.truncation
     if isinstance(certificate, ResidualCertificate):
         parts[PROJECTION_PART] = certificate.prereduction
-    return replace(
-        result,
-        bound=certificate.bound if whole else sum(parts.values()),
-        parts=tuple(map(BoundPart, parts, parts.values())),
-        certified=whole,
-        certificate=replace(certificate, lmi=lmi, deferred=result._lmi),
+    return Evidence(
+        "proof" if is_whole else "estimate",
+        certificate.bound if is_whole else sum(parts.values()),
+        tuple(map(BoundPart, parts, parts.values())),
+        replace(certificate, lmi=lmi, deferred=solve),
     )
 
 
-def _raised(result: Reduction, excess: float, at_least: float = 0.0) -> Reduction:
-    parts = dict(result.parts)
-    parts["rounding"] = parts.get("rounding", 0.0) + excess
-    bound = max(at_least, (result.bound or 0.0) + excess)
-    return replace(result, bound=bound, parts=tuple(map(BoundPart, parts, parts.values())))
+def _widened(evidence: Evidence, excess: float, at_least: float = 0.0) -> Evidence:
+    """With more allowed for rounding, in the bound and in any Gramian certificate."""
+    wider, own = evidence.raised(excess, at_least), evidence.certificate
+    if not isinstance(own, GramianCertificate):
+        return wider
+    wider = replace(wider, certificate=(own := replace(own, rounding=own.rounding + excess)))
+    # The two sums round differently, and the result's must not be the lower.
+    return replace(wider, bound=max(wider.bound or 0.0, own.bound))
 
 
-def _as_estimate(result: Reduction, reason: str) -> Reduction:
-    return replace(result.noting(f"The bound is an estimate. {reason}"), certified=False)
-
-
-def _gramian(certificate: Certificate | None) -> GramianCertificate | None:
-    return certificate if isinstance(certificate, GramianCertificate) else None
-
-
-def _is_whole_projection(
-    result: Reduction, inner: Reduction, steps: Sequence[Substitution]
-) -> bool:
-    """Whether the order is so high that a large model's projection was not reduced any further."""
-    return result.sampled and bool(steps) and inner.model is steps[-1].substitute.model.model
-
-
-def _is_proven_network(result: Reduction) -> bool:
-    """Whether checked sparse Gramians of the whole model prove the bound, and it is large."""
-    certificate = _gramian(result.certificate)
-    return (
-        certificate is not None
-        and certificate.bases is not None
-        and certificate.original.order > _CHEAP_PROOF
-    )
-
-
-def _verifies(result: Reduction) -> bool:
+def _passes(certificate: Certificate | None) -> bool:
     try:
-        if result.certificate is not None:
-            result.certificate.verify()
+        if isinstance(certificate, GramianCertificate):
+            certificate.verify()
     except CertificateError:
         return False
     return True
 
 
-def _obstacle(
-    result: Reduction, claim: Claim, asked: bool | None, steps: Sequence[Substitution]
-) -> str | None:
-    """Why no proof about the user's models is tried. It is empty if another note says so."""
-    if not asked and (result.sampled or not all(step.is_provable for step in steps)):
-        return ""
-    if result.norm in ("linf", "weighted") and not result.stable:
-        models = (result.model, claim.original.model)[: 1 if result.sampled else 2]
+def _obstacle(case: Case) -> str:
+    """Why no dense proof about the user's models is tried, if there is a reason."""
+    candidate = case.candidate
+    if case.obstacle and (case.hides_model or not case.certify):
+        return case.obstacle
+    if isinstance(candidate.norm, Linf | Weighted) and not candidate.stable:
+        models = (candidate.model, case.claim.original.model)[: 1 if candidate.sampled else 2]
         if any(split_at_boundary(proper_form(as_system(model))).marginal for model in models):
             return (
                 "A pole on the stability boundary cancels only to rounding, so the stored models "
                 "have no finite distance to prove."
             )
-    return None
+    return ""
 
 
-def _proof(claim: Claim, inner: Reduction) -> BoundedRealCertificate:
+def _tight_proof(claim: Claim, inner: Candidate) -> BoundedRealCertificate:
     """The tight proof, or near rounding one that leaves room for measuring the error."""
-    cushion = _cushion(inner)
-    near_rounding = inner._unproven and (inner.bound or 0.0) * PROOF_SLACK < cushion
-    return prove(claim, at_most=(inner.bound or 0.0) + cushion if near_rounding else None)[0]
+    cushion, expected = _cushion(inner), inner.bound or 0.0
+    near_rounding = inner.is_measured and expected * PROOF_SLACK < cushion
+    return prove_claim(claim, at_most=expected + cushion if near_rounding else None)[0]
 
 
-def _cushion(inner: Reduction) -> float:
+def _cushion(inner: Candidate) -> float:
     """What evaluating the error in double precision may add, so that users see it within bounds."""
-    if not inner.stable or inner.norm != "hinf":
+    if not inner.stable or inner.norm != HINF:
         return 0.0
     return rounding_allowance(as_system(inner.model).replace(D=None))

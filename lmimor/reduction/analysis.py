@@ -1,25 +1,26 @@
 """The part of a method that does not depend on the order, and the choice of that order."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.errors import CertificateError, InfeasibleError, InputError, SolverError
 from lmimor.formatting import html_table, value_rows
-from lmimor.measures.band import Band
-from lmimor.measures.norms import difference, hinf_error
-from lmimor.measures.weights import Weights
+from lmimor.measures.error_norms import HINF, Norm
 from lmimor.models.partition import Partitioned
+from lmimor.reduction.candidate import BoundPart, Candidate, Measurement, Unchanged
+from lmimor.reduction.evidence import Evidence
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Orders, Request, StateRanking, Tolerance
-from lmimor.reduction.result import BoundPart, Reduction, Unchanged
+from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.spelling import printable
+
+NOTHING_REMOVED = "No state is to be removed, so this is the model itself."
+BY_MEASUREMENT = "This method has no bound, so the order was chosen by the measured error."
 
 
 class BadCutError(InputError):
@@ -34,8 +35,10 @@ class Analysis(ABC):
     _optimism = 1.0
     # How notes call the states that do not reach the outputs.
     _unseen = "unobservable"
-    # Whether it only lists `_starts`, from which refinement is to choose.
-    _only_starts = False
+    # The norm of its errors, unless a substitute or an option changes that.
+    _norm: Norm = HINF
+    # Notes that open each of its results.
+    _preface: tuple[str, ...] = ()
 
     def __init__(self, source: FactoredModel) -> None:
         self._source = source
@@ -49,7 +52,13 @@ class Analysis(ABC):
         self, order: Order = None, *, tol: Tolerance = None, untouched: Iterable[int | str] = ()
     ) -> Reduction:
         """Reduce to `order`, or to a small order with an error within `tol`, as `lmimor.reduce`."""
-        return self._serve(Request.of(self._source.model, order, tol, untouched))
+        own = self._own_request() if order is None and tol is None else None
+        return self._answer(own or Request.of(self._source.model, order, tol, untouched))
+
+    def _answer(self, request: Request) -> Reduction:
+        """A method alone proves nothing. The `Pipeline` around it does."""
+        candidate = self._serve(request)
+        return Reduction._of(candidate, None, Evidence.of(candidate))
 
     def __repr__(self) -> str:
         lines = [f"{self.method} analysis of {self._source.model.model!r}"]
@@ -69,7 +78,7 @@ class Analysis(ABC):
         """The values of each block. Trailing zeros may be left out."""
 
     @abstractmethod
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         """The result for these orders, of which at least one is below its block's size."""
 
     def _predicted(self, values: Array) -> Array:
@@ -80,15 +89,11 @@ class Analysis(ABC):
     def _lower_bound(self, order: int) -> float | None:
         return self._source.lower_bound(order)
 
-    def _starts(self, orders: Orders, thorough: bool = True) -> list[Reduction]:
-        """Models for refinement to start from. Unless `thorough`, slow ones are left out."""
-        return [self._serve(Request(orders))]
-
     def _own_request(self) -> Request | None:
         """The order, if an option of the method has chosen it."""
         return None
 
-    def _serve(self, request: Request) -> Reduction:
+    def _serve(self, request: Request) -> Candidate:
         with blas_threads():
             if request.orders is not None:
                 return self._at(request.orders)
@@ -97,23 +102,16 @@ class Analysis(ABC):
                 return self._meet(request.tol, ranking)
             return self._at(ranking.orders(request.total or 0))
 
-    def _at(self, orders: Orders) -> Reduction:
+    def _at(self, orders: Orders) -> Candidate:
         if orders == self._source.model.blocks:
-            return self._itself("No state is to be removed, so this is the model itself.")
-        result = self._truncate(orders)
-        if result.model.order < sum(orders):
-            note = (
-                f"The order is {result.model.order}, not {sum(orders)}: the other states are "
-                f"uncontrollable or {self._unseen}, to rounding."
-            )
-            result = replace(result, notes=(*result.notes, note))
-        return result
+            return self._itself(NOTHING_REMOVED)
+        return noting_fewer(self._truncate(orders), orders, self._unseen)
 
-    def _itself(self, note: str) -> Reduction:
+    def _itself(self, note: str) -> Candidate:
         parts = [BoundPart("truncation", 0.0)]
-        return self._result(self._source.model, parts, notes=(Unchanged(note),), _measure=float)
+        return self._result(self._source.model, parts, notes=(Unchanged(note),)).measured_by(float)
 
-    def _meet(self, tol: float, ranking: StateRanking) -> Reduction:
+    def _meet(self, tol: float, ranking: StateRanking) -> Candidate:
         """Try the lowest order that is predicted to meet `tol`, and correct the prediction."""
         predicted = self._predicted(ranking.values)
         best, correction = None, 1.0
@@ -146,55 +144,41 @@ class Analysis(ABC):
         if best is None:
             return self._itself(f"No lower order meets tol={tol:g}, so this is the model itself.")
         if best.bound is None:
-            note = "This method has no bound, so the order was chosen by the measured error."
-            return replace(best, notes=(*best.notes, note))
+            return best.noting(BY_MEASUREMENT)
         return best
 
     def _result(
         self, reduced: Partitioned, parts: Sequence[BoundPart] | None, **fields: Any
-    ) -> Reduction:
-        """A `Reduction` whose bound is the sum of `parts`. `fields` override the usual ones."""
-        original = self._source.model
-        usual: dict[str, Any] = {
-            "model": reduced.model,
-            "order": reduced.blocks if reduced.structured else reduced.order,
-            "method": self.method,
-            "values": self.values,
-            "bound": None if parts is None else float(sum(part.value for part in parts)),
-            "parts": tuple(parts or ()),
-            "certified": parts is not None,
-            "lower_bound": self._lower_bound(reduced.order),
-            "stable": True,
-            "_original_order": original.blocks if original.structured else original.order,
-            "_measure": partial(hinf_error, original.model, reduced.model),
-            "_error_system": partial(difference, original.model, reduced.model),
-        }
-        return Reduction(**{**usual, **fields})
-
-    def _weighted(
-        self, result: Reduction, weights: Weights, lower_bound: float | None
-    ) -> Reduction:
-        """The result with its error measured between these weights."""
-        models = self._source.model.model, result.model
-        return replace(
-            result,
-            norm="weighted",
-            lower_bound=lower_bound,
-            _measure=partial(weights.error, *models),
-            _error_system=partial(weights.difference, *models),
-        )
-
-    def _in_band(self, result: Reduction, band: Band) -> Reduction:
-        """The result with its error measured in this band. An unstable model's is infinite."""
-        measure = partial(band.error, self._source.model.model, result.model)
-        return replace(
-            result,
-            norm="band",
-            band=(band.low, band.high),
-            lower_bound=None,
-            _measure=measure if result.stable else partial(float, np.inf),
-        )
+    ) -> Candidate:
+        """A `Candidate` whose bound is the sum of `parts`. `fields` override the usual ones."""
+        usual: dict[str, Any] = {"method": self.method, "values": self.values, "norm": self._norm}
+        usual["lower_bound"] = self._lower_bound(reduced.order)
+        return candidate_of(self._source.model, reduced, parts, **usual | fields)
 
 
-# A method with its options filled in.
-Builder: TypeAlias = Callable[[FactoredModel], Analysis]
+def candidate_of(
+    original: Partitioned,
+    reduced: Partitioned,
+    parts: Sequence[BoundPart] | None,
+    norm: Norm,
+    **fields: Any,
+) -> Candidate:
+    fields.setdefault("measurement", Measurement.between(original.model, reduced.model, norm))
+    return Candidate(
+        model=reduced.model,
+        order=reduced.stated_order,
+        original_order=original.stated_order,
+        parts=tuple(parts or ()),
+        norm=norm,
+        **fields,
+    )
+
+
+def noting_fewer(candidate: Candidate, orders: Orders, unseen: str = "unobservable") -> Candidate:
+    """Say so if the model has fewer states than were asked for."""
+    if candidate.model.order >= sum(orders):
+        return candidate
+    return candidate.noting(
+        f"The order is {candidate.model.order}, not {sum(orders)}: the other states are "
+        f"uncontrollable or {unseen}, to rounding."
+    )

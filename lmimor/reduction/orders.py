@@ -12,7 +12,7 @@ from lmimor.hints import nearest
 from lmimor.models.control_loops import as_interconnection, is_control_loop
 from lmimor.models.conversion import WIRING_CALL
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.candidate import Candidate
 from lmimor.validation import counted, is_count, percentage, positive_number
 
 Order: TypeAlias = int | Sequence[int | None] | Mapping[Any, int | None] | None
@@ -76,14 +76,14 @@ def model_for(model: Any, order: Any, options: Mapping[str, Any]) -> Any:
     return as_interconnection(model) if asked else model
 
 
-def noting_merged(result: Reduction, model: Any) -> Reduction:
-    """Say so if a python-control loop was reduced as one model."""
+def notes_on_merging(model: Any, taken: Partitioned) -> tuple[str, ...]:
+    """Say so if a python-control loop is reduced as one model."""
     parts = [part for part in model.syslist if part.nstates] if is_control_loop(model) else []
-    if len(parts) < 2 or isinstance(result.order, tuple):
-        return result
-    return result.noting(
+    if len(parts) < 2 or taken.structured:
+        return ()
+    return (
         "The loop was reduced as one model. To keep its subsystems, give an order for each, or "
-        "by name, or pass lmimor.as_interconnection(loop)."
+        "by name, or pass lmimor.as_interconnection(loop).",
     )
 
 
@@ -104,8 +104,8 @@ class StateRanking:
 
 
 def lowest_order(
-    attempt: Callable[[int], Reduction | None], least: int, most: int
-) -> Reduction | None:
+    attempt: Callable[[int], Candidate | None], least: int, most: int
+) -> Candidate | None:
     """Raise the order by halves until `attempt` gives a result, and then bisect."""
     best, failed, succeeded = None, least - 1, most + 1
     while succeeded - failed > 1:

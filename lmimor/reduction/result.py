@@ -4,16 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import scipy.sparse as sp
 
 from lmimor.arrays import Array, is_sparse, read_only
 from lmimor.certificates.base import Certificate
-from lmimor.certificates.claim import NORM_NAMES
-from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian_check import Gramians
-from lmimor.errors import LmimorError
 from lmimor.formatting import (
     html_table,
     plain_values,
@@ -22,45 +21,55 @@ from lmimor.formatting import (
     written_orders,
 )
 from lmimor.lmi.program import SolverStatistics
+from lmimor.measures.error_norms import NORM_NAMES, NORMS, Band
 from lmimor.measures.norms import is_stable
-from lmimor.measures.weights import Weights
-from lmimor.models.interconnection import Model
+from lmimor.reduction.candidate import (
+    BoundPart,
+    Candidate,
+    Caution as Caution,
+    LmiSolve,
+    Measurement,
+    Round,
+    Unchanged as Unchanged,
+)
+from lmimor.reduction.evidence import Evidence, Level
 from lmimor.spelling import printable
 from lmimor.systems.system import System
 
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar as _TypeVar
+
+    Reduced = _TypeVar("Reduced", covariant=True, default=Any)
+else:
+    Reduced = TypeVar("Reduced", covariant=True)
+
 _LMI_METHODS = ("extended", "generalized")
-SAMPLING_NOTE = "The error is measured by sampling, which gives a lower estimate."
+_LEVELS = {
+    "proof": "proof (every rounding error is bounded)",
+    "checked": "checked (in floating point; certify=True gives a proof)",
+    "estimate": "estimate",
+}
+_AS_IN_CANDIDATE = ["model", "order", "method", "values", "lower_bound", "stable", "sampled"]
+_AS_IN_CANDIDATE += ["objective", "frequency", "statistics", "rounds"]
 
 
-class Caution(str):
-    """A note that is also issued as an `LmimorWarning`."""
+class History(NamedTuple):
+    """How a result came about.
 
+    Attributes:
+        start: The call that gives the result before refinement.
+        start_error: Its error, if refinement has changed the model.
+        lmi: The default method's LMI solve, whether or not that gave the model.
+    """
 
-class Unchanged(str):
-    """A note that says why the result is the model itself."""
-
-
-class BoundPart(NamedTuple):
-    """One summand of a bound."""
-
-    name: str
-    value: float
-
-
-# A theorem knows no rounding. This part grows if the check of its bound asks for more.
-NO_ROUNDING = BoundPart("rounding", 0.0)
-
-
-class Round(NamedTuple):
-    """A step of the search for a tight bound, with its truncation bound, or None if it failed."""
-
-    step: str
-    bound: float | None
-    frequency: float | None
+    original_order: int | tuple[int, ...] = 0
+    start: "Callable[[], Reduction] | None" = None
+    start_error: float | None = None
+    lmi: LmiSolve | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Reduction:
+class Reduction(Generic[Reduced]):
     """A reduced model, and what is known about its error.
 
     Attributes:
@@ -73,7 +82,7 @@ class Reduction:
             values say nothing about other orders.
         bound: A bound on the error in `norm`, or None if the method proves none.
         norm: What `bound` and `error()` measure: "hinf" is the H∞ norm of G - Gr.
-        certified: Whether the bound's hypotheses were checked on the computed matrices.
+        certified: Whether `evidence` is "proof" or "checked".
         sampled: Whether `error()` is a lower estimate from samples, as for a large sparse model.
         lower_bound: An error that no model of this total order can beat, or None if not known.
         stable: Whether the reduced model, or its closed loop, is stable.
@@ -87,7 +96,7 @@ class Reduction:
         certificate: All that is needed to recheck the bound without a solver, or None.
     """
 
-    model: Model
+    model: Reduced
     order: int | tuple[int, ...]
     method: str
     values: Array | tuple[Array, ...]
@@ -106,27 +115,53 @@ class Reduction:
     statistics: tuple[SolverStatistics, ...] = ()
     rounds: tuple[Round, ...] = ()
     certificate: Certificate | None = None
-    _original_order: int | tuple[int, ...] = 0
-    _measure: Callable[[], float] = field(default=float)
-    _error_system: Callable[[], System] | None = None
-    # Of the default method: its LMI solve, whether or not that gave the model.
-    _lmi: "LmiSolve | None" = None
-    # Whether the bound is a measurement that still awaits the bounded-real proof.
-    _unproven: bool = False
-    # If accurate Gramians are all that the bound rests on: the gap between their values at the cut.
-    _gap: float = 0.0
-    # What the norms "relative" and "coprime" depend on, as in `Claim`.
-    _beta: float | None = None
-    _feedback: tuple[Array, Array] | None = None
-    _weights: Weights | None = None
-    _start: "Callable[[], Reduction] | None" = None
-    # The error before refinement, if that has changed the model.
-    _start_error: float | None = None
+    # What the bound is about, unless the model was never held whole.
+    _claim: Claim | None = None
+    _is_proven: bool = False
+    _measurement: Measurement = field(default_factory=Measurement)
+    _history: History = field(default_factory=History)
+
+    @classmethod
+    def _of(
+        cls,
+        candidate: Candidate,
+        claim: Claim | None,
+        evidence: Evidence,
+        start: "Callable[[], Reduction] | None" = None,
+    ) -> "Reduction":
+        norm = candidate.norm
+        return cls(
+            **{name: getattr(candidate, name) for name in _AS_IN_CANDIDATE},
+            bound=evidence.bound,
+            parts=evidence.parts,
+            certified=evidence.level in ("proof", "checked"),
+            certificate=evidence.certificate,
+            notes=(*candidate.notes, *evidence.notes),
+            norm=norm.key,
+            alpha=norm.alpha,
+            band=(norm.low, norm.high) if isinstance(norm, Band) else None,
+            _claim=claim,
+            _is_proven=evidence.level == "proof",
+            _measurement=candidate.measurement,
+            _history=History(candidate.original_order, start, candidate.start_error, candidate.lmi),
+        )
+
+    @property
+    def evidence(self) -> Level | None:
+        """What `bound` rests on, or None if there is no bound.
+
+        "proof" bounds every rounding error, on the two models as they are stored. "checked" is a
+        theorem whose every step passed a test in floating point, where a proof would take long.
+        "estimate" is neither, and a note says why.
+        """
+        if self.bound is None:
+            return None
+        return "estimate" if not self.certified else "proof" if self._is_proven else "checked"
 
     @cached_property
     def start(self) -> "Reduction | None":
         """The result before refinement, or None. Its bound is proven when it is first read."""
-        return None if self._start is None else self._start()
+        return None if self._history.start is None else self._history.start()
 
     @cached_property
     def error_system(self) -> System | None:
@@ -134,9 +169,10 @@ class Reduction:
 
         It is None where the error is sampled or infinite, or is measured on the boundary only.
         """
-        if self._error_system is None or self.sampled or self.norm in ("linf", "band"):
+        make = self._measurement.system
+        if make is None or self.sampled or not NORMS[self.norm].has_error_system:
             return None
-        system = self._error_system()
+        system = make()
         return system if is_stable(system) else None
 
     def noting(self, *notes: str) -> "Reduction":
@@ -156,8 +192,8 @@ class Reduction:
         """P, R, Q and S of an LMI result, in the states of `certificate.working`."""
         if self.certificate is None or self.certificate.gramians is None:
             return None
-        if self._lmi is not None:
-            vars(self).update(self._lmi.record())  # the solve may have run only now
+        if self._history.lmi is not None:
+            vars(self).update(self._history.lmi.record())  # the solve may have run only now
         copies = (
             sp.csr_array(X, copy=True) if is_sparse(X) else X.copy()
             for X in self.certificate.gramians
@@ -165,6 +201,8 @@ class Reduction:
         return Gramians(*map(read_only, copies))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_history" not in state:
+            state = import_module("lmimor.legacy.results").migrated(state)
         vars(self).update(state)
         # Pickling unlocks arrays.
         for values in self.values if isinstance(self.values, tuple) else [self.values]:
@@ -176,14 +214,15 @@ class Reduction:
 
     @cached_property
     def _error(self) -> float:
-        return self._measure()
+        return self._measurement.error()
 
     def to_dict(self) -> dict[str, Any]:
         """The figures under their field names, ready for strict JSON."""
         names = ["order", "method", "objective", "values", "bound", "norm", "certified"]
-        names += ["sampled", "lower_bound", "stable", "frequency", "alpha", "band", "notes"]
+        names += ["evidence", "sampled", "lower_bound", "stable", "frequency", "alpha", "band"]
+        names += ["notes"]
         fields = {name: getattr(self, name) for name in names}
-        fields["refined"] = self._start_error is not None
+        fields["refined"] = self._history.start_error is not None
         fields["parts"] = dict(self.parts)
         fields["rounds"] = [step._asdict() for step in self.rounds]
         fields["statistics"] = [asdict(record) for record in self.statistics]
@@ -193,8 +232,11 @@ class Reduction:
         """The labelled lines of the printed summary."""
         objective = f", {self.objective} objective" if self.method in _LMI_METHODS else ""
         lines = [
-            ("method", self.method + objective + ", refined" * (self._start_error is not None)),
-            ("order", f"{written_orders(self._original_order)} → {written_orders(self.order)}"),
+            (
+                "method",
+                self.method + objective + ", refined" * (self._history.start_error is not None),
+            ),
+            ("order", " → ".join(map(written_orders, (self._history.original_order, self.order)))),
         ]
         if self.band is not None:
             lines.append(("band", "{:g} to {:g} rad/s".format(*self.band)))
@@ -208,6 +250,8 @@ class Reduction:
                 lines.append(
                     ("of which", ", ".join(f"{value:.3g} {name}" for name, value in shown))
                 )
+        if self.evidence is not None:
+            lines.append(("evidence", _LEVELS[self.evidence]))
         if self.lower_bound is not None:
             lines.append(("lower bound", rounded_down(self.lower_bound) + self._closeness()))
         lines.append(("stable", "yes" if self.stable else "no"))
@@ -228,30 +272,3 @@ class Reduction:
 
     def _repr_html_(self) -> str:
         return html_table(self.summary(), caption=repr(self.model))
-
-
-class LmiSolve:
-    """The result of an LMI method, or a call that gives it and runs only when it is asked for."""
-
-    def __init__(self, solve: Reduction | Callable[[], Reduction]) -> None:
-        self._solve: Reduction | Callable[[], Reduction] | None = solve
-
-    @property
-    def result(self) -> Reduction | None:
-        """The result if it is there, without running the solve."""
-        return self._solve if isinstance(self._solve, Reduction) else None
-
-    def __call__(self) -> GramianCertificate | None:
-        """The certificate of the solve, or None if that fails."""
-        if callable(self._solve):
-            try:
-                self._solve = self._solve()
-            except LmimorError:
-                self._solve = None
-        certificate = None if self.result is None else self.result.certificate
-        return certificate if isinstance(certificate, GramianCertificate) else None
-
-    def record(self) -> dict[str, Any]:
-        """The fields of a `Reduction` that describe the solve, if it has run."""
-        names = ("objective", "frequency", "statistics", "rounds") if self.result else ()
-        return {name: getattr(self.result, name) for name in names}

@@ -1,51 +1,48 @@
-"""The options `refine`, `preserve`, `effort` and `time_limit`."""
+"""The options of refinement."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from lmimor.errors import InputError
-from lmimor.reduction.analysis import Analysis
-from lmimor.refinement.orders import Settings
-from lmimor.refinement.preserve import checked_properties
-from lmimor.validation import positive_number, truth_value, unless_none
+from lmimor.measures.error_norms import Norm
+from lmimor.reduction.starts import Starts
 
-OPTIONS = ("refine", "preserve", "effort", "time_limit")
 # More effort than this changes nothing.
 _BOUNDLESS_EFFORT = 1e6
 
 
-@dataclass(frozen=True)
-class Wishes:
-    """What the user has said about refinement. None leaves it to the method."""
+def refines(options: Mapping[str, Any]) -> bool:
+    """Whether even a named method is to be refined."""
+    asked = options.get("refine")
+    return bool(options.get("preserve") if asked is None else asked)
 
-    refine: bool | None
-    preserve: frozenset[str] | None
+
+@dataclass(frozen=True)
+class Settings:
+    """What refinement is to do.
+
+    Attributes:
+        refine: False if it only chooses among the starts.
+        preserve: What must be kept.
+        defaults: What is kept besides, where that is possible.
+    """
+
+    norm: Norm
+    refine: bool
+    preserve: frozenset[str]
+    defaults: frozenset[str]
     effort: float
     time_limit: float | None
 
     @classmethod
-    def taken_from(cls, options: dict[str, Any], own: Collection[str]) -> "Wishes":
-        """Remove these from `options`, except those that are the method's `own` too."""
-        refine = unless_none(truth_value)("refine", options.pop("refine", None))
-        preserve = unless_none(checked_properties)("preserve", options.pop("preserve", None))
-        effort = min(positive_number("effort", options.get("effort", 1.0)), _BOUNDLESS_EFFORT)
-        time_limit = unless_none(positive_number)("time_limit", options.get("time_limit"))
-        wishes = cls(refine, preserve, effort, time_limit)
-        for name in OPTIONS if wishes.refines else ():
-            if name not in own:
-                options.pop(name, None)
-        return wishes
-
-    @property
-    def refines(self) -> bool:
-        """Whether even a named method is to be refined."""
-        return bool(self.preserve) if self.refine is None else self.refine
-
-    def settings(self, starts: Analysis, treatment: str, discrete: bool) -> Settings | None:
-        """Those for refining these starts, or None if they are the result as they are."""
-        if not (starts._only_starts or self.refines):
-            if self.preserve:
+    def of(
+        cls, options: Mapping[str, Any], treatment: str, norm: Norm, starts: Starts
+    ) -> "Settings | None":
+        """From checked options, or None if the method's own candidate is the result."""
+        preserve, discrete = options.get("preserve"), starts.source.model.model.is_discrete
+        if not (starts.is_choice or refines(options)):
+            if preserve:
                 raise InputError(
                     f"method={starts.method!r} can keep what preserve= names only by refinement. "
                     "Leave out refine=False."
@@ -54,16 +51,17 @@ class Wishes:
         possible = {"feedthrough", "dc", "integrators"}
         if treatment not in ("keep", "error"):  # the substitute has other poles and gains
             possible = set() if treatment == "mirror" and discrete else {"feedthrough"}
-        for name in sorted((self.preserve or frozenset()) - possible):
+        for name in sorted((preserve or frozenset()) - possible):
             raise InputError(
                 f"unstable={treatment!r} reduces another model, and cannot preserve {name!r}. "
                 'Use unstable="keep".'
             )
         defaults = {"integrators", "feedthrough"} if discrete else {"integrators"}
-        return Settings(
-            self.refine is not False,
-            self.preserve or frozenset(),
-            frozenset(defaults & possible if self.preserve is None else ()),
-            self.effort,
-            self.time_limit,
+        return cls(
+            norm,
+            options.get("refine") is not False,
+            preserve or frozenset(),
+            frozenset(defaults & possible if preserve is None else ()),
+            min(options.get("effort", 1.0), _BOUNDLESS_EFFORT),
+            options.get("time_limit"),
         )

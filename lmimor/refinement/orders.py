@@ -3,25 +3,27 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from lmimor.arrays import Array
 from lmimor.errors import InputError, LmimorError
 from lmimor.formatting import written_orders
-from lmimor.measures.band import Band
-from lmimor.measures.weights import Weights
 from lmimor.progress import stage
 from lmimor.proving.bounded_real import PROOF_SLACK
-from lmimor.reduction.analysis import Analysis, BadCutError
-from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.analysis import (
+    NOTHING_REMOVED,
+    BadCutError,
+    candidate_of,
+    noting_fewer,
+)
+from lmimor.reduction.candidate import BoundPart, Candidate, Caution, LmiSolve
 from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
-from lmimor.reduction.result import BoundPart, Caution, LmiSolve, Reduction
-from lmimor.refinement.refine import Candidate, Refiner
+from lmimor.reduction.starts import Starts
+from lmimor.refinement.options import Settings
+from lmimor.refinement.refine import Measured, Refiner
 from lmimor.refinement.tuning import POWERS, STEPS, Budget, step_work
 
 # The work that one order may take at effort 1, roughly in seconds.
@@ -34,66 +36,59 @@ _WORTHWHILE, _SHARES, _SHARING_ROUNDS = 0.03, 4, 5
 _DEFAULT_PARTS = ("pre-reduction", "truncation", "restoration", "rounding")
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The options of refinement.
+def refine(starts: Starts, request: Request, settings: Settings | None) -> Candidate:
+    """The best candidate that tuning makes of the starts. Without settings, the method's own.
 
-    Attributes:
-        preserve: What must be kept.
-        defaults: What is kept besides, where that is possible.
+    Its bound is the one that a proof is expected to give, and awaits that proof.
     """
+    if settings is None:
+        return starts.analysis._serve(request)
+    search = _Search(starts, settings)
+    if request.orders is not None:
+        return search.at(request.orders)
+    ranking = StateRanking(starts.source.padded(starts.values()), request.untouched)
+    if request.tol is not None:
+        return search.meeting(request.tol, ranking)
+    return search.at(search.shared(ranking, request.total or 0))
 
-    refine: bool
-    preserve: frozenset[str] = frozenset()
-    defaults: frozenset[str] = frozenset()
-    effort: float = 1.0
-    time_limit: float | None = None
 
+class _Search:
+    """The refinements of one request, which share a deadline."""
 
-class RefinedAnalysis(Analysis):
-    """Each result's bound is the one that a proof is expected to give, and awaits that proof."""
+    def __init__(self, starts: Starts, settings: Settings) -> None:
+        self._inner, self._settings, self._source = starts, settings, starts.source
+        self._refiner = Refiner(starts.source, settings.norm)
+        self._deadline = time.monotonic() + (settings.time_limit or np.inf)
 
-    def __init__(
-        self,
-        source: FactoredModel,
-        starts: Analysis,
-        weights: Weights | None,
-        settings: Settings,
-        band: Band | None = None,
-    ) -> None:
-        super().__init__(source)
-        self.method = starts.method
-        self._inner, self._weights, self._settings = starts, weights, settings
-        self._refiner, self._deadline = Refiner(source, weights, band), np.inf
-        self._band = band
+    def at(self, orders: Orders) -> Candidate:
+        if orders == self._source.model.blocks:
+            return self._itself(NOTHING_REMOVED)
+        return noting_fewer(self._truncate(orders), orders)
 
-    def _values(self) -> Sequence[Array]:
-        return self._inner._values()
+    def _itself(self, note: str) -> Candidate:
+        return replace(self._inner.itself(note), norm=self._settings.norm)
 
-    def _lower_bound(self, order: int) -> float | None:
-        return super()._lower_bound(order) if self._refiner.is_plain else None
+    def _starts(self, orders: Orders, thorough: bool = True) -> list[Candidate]:
+        """In the norm that is to be lowered."""
+        norm, original = self._settings.norm, self._source.model.model
+        return [
+            start if start.norm.key == norm.key else start.in_norm(norm, original)
+            for start in self._inner.at(orders, thorough)
+        ]
 
-    def _itself(self, note: str) -> Reduction:
-        return self._inner._itself(note)
-
-    def _serve(self, request: Request) -> Reduction:
-        self._deadline = time.monotonic() + (self._settings.time_limit or np.inf)
-        if request.orders is not None:
-            return self._at(request.orders)
-        ranking = StateRanking(self._source.padded(self._values()), request.untouched)
-        if request.tol is not None:
-            return self._meet(request.tol, ranking)
-        return self._at(self._shared(ranking, request.total or 0))
-
-    def _meet(self, tol: float, ranking: StateRanking) -> Reduction:
+    def meeting(self, tol: float, ranking: StateRanking) -> Candidate:
         least, most, goal = ranking.least, len(ranking.values) - 1, tol / _SLACK
-        while least <= most and (self._lower_bound(least) or 0.0) > goal:
+        while (
+            self._refiner.is_plain
+            and least <= most
+            and (self._source.lower_bound(least) or 0) > goal
+        ):
             least += 1
-        found: list[tuple[Orders, Reduction]] = []
+        found: list[tuple[Orders, Candidate]] = []
 
-        def attempt(more: int) -> Reduction | None:
+        def attempt(more: int) -> Candidate | None:
             with stage(f"trying order {least + more}"), suppress(BadCutError, UnmetError):
-                orders = self._shared(ranking, least + more, goal)
+                orders = self.shared(ranking, least + more, goal)
                 result = self._truncate(orders, goal)
                 if result.bound is not None and result.bound <= tol:
                     found.append((orders, result))
@@ -103,13 +98,13 @@ class RefinedAnalysis(Analysis):
         if lowest_order(attempt, 0, most - least) is None:
             return self._itself(f"No lower order meets tol={tol:g}, so this is the model itself.")
         orders, enough = found[-1]
-        best = self._at(orders)
+        best = self.at(orders)
         return best if best.bound is not None and best.bound <= (enough.bound or 0.0) else enough
 
-    def _shared(self, ranking: StateRanking, total: int, goal: float = 0.0) -> Orders:
+    def shared(self, ranking: StateRanking, total: int, goal: float = 0.0) -> Orders:
         """The total by the singular values, and then moved between blocks while that helps."""
         orders = ranking.orders(total)
-        if not (self._inner._only_starts and self._settings.refine and self._is_affordable(orders)):
+        if not (self._inner.is_choice and self._settings.refine and self._is_affordable(orders)):
             return orders
         errors: dict[Orders, float] = {}
         budget = self._budget(goal, 1.5)
@@ -118,7 +113,7 @@ class RefinedAnalysis(Analysis):
             if shares not in errors:
                 errors[shares] = np.inf
                 with stage(f"trying orders {written_orders(shares)}"), suppress(LmimorError):
-                    starts = self._inner._starts(shares, thorough=False)
+                    starts = self._starts(shares, thorough=False)
                     errors[shares] = self._attempts(starts, shares, budget, POWERS[:2])[1].error
             return errors[shares]
 
@@ -134,7 +129,7 @@ class RefinedAnalysis(Analysis):
 
     def _moves(self, orders: Orders, ranking: StateRanking) -> Iterator[Orders]:
         """One or two states from one block to another, the most promising by the values first."""
-        values, moves = self._source.padded(self._values()), []
+        values, moves = self._source.padded(self._inner.values()), []
         free = [index for index in range(len(orders)) if index not in ranking.untouched]
         for giver, taker in permutations(free, 2):
             for count in (1, 2):
@@ -147,8 +142,8 @@ class RefinedAnalysis(Analysis):
         for _, count, giver, taker in sorted(moves):
             yield tuple(n + count * ((i == taker) - (i == giver)) for i, n in enumerate(orders))
 
-    def _truncate(self, orders: Orders, goal: float = 0.0) -> Reduction:
-        starts = self._inner._starts(orders)
+    def _truncate(self, orders: Orders, goal: float = 0.0) -> Candidate:
+        starts = self._starts(orders)
         notes: list[str] = []
         model = self._source.model.model
         if not model.n_inputs * model.n_outputs:  # there is no error to lower
@@ -169,7 +164,7 @@ class RefinedAnalysis(Analysis):
         else:
             if self._settings.refine:
                 notes.append("Refining this many entries would take too long. Raise effort to try.")
-            if not self._inner._only_starts:
+            if not self._inner.is_choice:
                 return starts[0].noting(*notes)
             before = after = self._refiner.best_as_it_is(starts)
         if np.isinf(after.error) and self._settings.refine:
@@ -177,16 +172,16 @@ class RefinedAnalysis(Analysis):
         result = self._result_of(after, before).noting(*notes)
         if not self._settings.refine:
             return result
-        own = before.model is before.origin.model and not self._inner._only_starts
+        own = before.model is before.origin.model and not self._inner.is_choice
         start = before.origin if own else self._result_of(before, before)
-        return replace(result, _start=partial(replace, start))
+        return replace(result, start=start)
 
     def _attempts(
-        self, starts: Sequence[Reduction], orders: Orders, budget: Budget, powers: Sequence[float]
-    ) -> tuple[Candidate, Candidate, list[str]]:
+        self, starts: Sequence[Candidate], orders: Orders, budget: Budget, powers: Sequence[float]
+    ) -> tuple[Measured, Measured, list[str]]:
         """The start, the best model and notes. Defaults give way until there is a good model."""
         refiner, choices = self._refiner, self._choices(orders)
-        own = None if self._inner._only_starts else refiner.measured(starts[0])
+        own = None if self._inner.is_choice else refiner.measured(starts[0])
         for preserve in choices:
             found = refiner.refined(starts, orders, preserve, budget, powers)
             if found is None:
@@ -202,7 +197,7 @@ class RefinedAnalysis(Analysis):
                     budget.work = self._budget(0.0, 1.0).work
                     continue
                 before, after = own, after if after.error < own.error else own
-            before = before or Candidate(after.origin, after.origin.model, np.inf)
+            before = before or Measured(after.origin, after.origin.model, np.inf)
             lost = " and the ".join(sorted(choices[0] - preserve))
             return before, after, [_GAVE_WAY.format(lost)] if lost else []
         if self._settings.preserve:
@@ -252,9 +247,7 @@ class RefinedAnalysis(Analysis):
                     for n, size in pairs
                 )
                 with suppress(LmimorError):
-                    if near == blocks or any(
-                        s.stable for s in self._inner._starts(near, thorough=False)
-                    ):
+                    if near == blocks or any(s.stable for s in self._starts(near, thorough=False)):
                         found.append(str(near if self._source.model.structured else near[0]))
                         break
         return (
@@ -263,11 +256,11 @@ class RefinedAnalysis(Analysis):
             else "Raise the order."
         )
 
-    def _result_of(self, candidate: Candidate, start: Candidate) -> Reduction:
+    def _result_of(self, candidate: Measured, start: Measured) -> Candidate:
         """The result for a model, under the name of the method that gave the best start."""
         origin, original = start.origin, self._source.model
         stable = bool(np.isfinite(candidate.error))
-        keys = _DEFAULT_PARTS if self._inner._only_starts else dict(origin.parts)
+        keys = _DEFAULT_PARTS if self._inner.is_choice else dict(origin.parts)
         parts = dict.fromkeys(keys, 0.0) | {"truncation": candidate.error * _SLACK}
         kept = (
             "method",
@@ -280,26 +273,19 @@ class RefinedAnalysis(Analysis):
             "rounds",
         )
         fields: dict[str, Any] = {name: getattr(origin, name) for name in kept}
-        fields["_lmi"] = origin._lmi or (LmiSolve(origin) if origin.certificate else None)
+        fields["lmi"] = origin.lmi or (LmiSolve(origin) if origin.certificate else None)
         if candidate.model is origin.model:
             fields["notes"] = origin.notes
         elif candidate is not start:
-            fields["_start_error"] = start.error
-        result = self._result(
+            fields["start_error"] = start.error
+        return candidate_of(
+            original,
             original.like(candidate.model, candidate.origin.order),
             list(map(BoundPart, parts, parts.values())) if stable else None,
-            certified=False,
             stable=stable,
-            _unproven=stable,
+            is_measured=stable,
             **fields,
-        )
-        if self._band is not None:
-            return self._in_band(result, self._band)
-        return (
-            result
-            if self._weights is None
-            else self._weighted(result, self._weights, origin.lower_bound)
-        )
+        ).in_norm(self._settings.norm, original.model, origin.lower_bound)
 
 
 class UnmetError(InputError):

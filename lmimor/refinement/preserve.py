@@ -1,8 +1,5 @@
 """What a reduced model keeps exactly: its feedthrough, its DC gain and its integrators."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import numpy as np
 
 from lmimor.arrays import EPS, Array, block_diagonal, largest_entry
@@ -15,18 +12,10 @@ from lmimor.refinement.samples import Evaluation, Samples
 from lmimor.systems.integrators import split_integrators, with_slowest_apart
 from lmimor.systems.realization import solve_regular, well_scaled
 from lmimor.systems.system import System
-from lmimor.validation import choice
 
-PROPERTIES = ("feedthrough", "dc", "integrators")
 _MOST_CORRECTIONS = 12
 # The DC gains must agree to this share of the terms that make them up.
 _MATCHED = 256 * EPS
-
-
-def checked_properties(argument: str, given: Any) -> frozenset[str]:
-    """One name or several."""
-    names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return frozenset(choice(argument, name, PROPERTIES) for name in names)
 
 
 def with_integrators(start: System, original: System) -> System | None:

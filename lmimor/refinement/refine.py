@@ -11,16 +11,15 @@ import numpy as np
 
 from lmimor.arrays import EPS
 from lmimor.errors import InputError, LmimorWarning, SolverError
-from lmimor.measures.band import Band
-from lmimor.measures.norms import difference, hinf_error
-from lmimor.measures.peak.level_sets import EVERYWHERE, continuous_poles, local_peak
-from lmimor.measures.weights import Weights
-from lmimor.models.interconnection import Interconnection, Model
+from lmimor.measures.error_norms import HINF, Norm
+from lmimor.measures.norms import difference
+from lmimor.measures.peak.level_sets import continuous_poles, local_peak
+from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import interruptible, stage
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
-from lmimor.reduction.result import Reduction
 from lmimor.refinement.loop_error import ErrorMap, Limits
 from lmimor.refinement.loops import as_loop, from_loop, with_untouched_blocks
 from lmimor.refinement.parameters import Freedom, Parameters
@@ -41,10 +40,10 @@ _STABILIZED_STARTS = 4
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 
 
-class Candidate(NamedTuple):
+class Measured(NamedTuple):
     """A model with its error by a local search, and the method's result that it comes from."""
 
-    origin: Reduction
+    origin: Candidate
     model: Model
     error: float
 
@@ -53,28 +52,27 @@ class Candidate(NamedTuple):
 class Entrant:
     """A start that has the properties to be preserved, and the run that tunes it."""
 
-    origin: Reduction
+    origin: Candidate
     start: Partitioned
     loop: Interconnection
     run: Run
     # Whether the method's own model had those properties.
     is_own: bool
 
-    def candidate(self, tuned: bool) -> Candidate:
+    def candidate(self, tuned: bool) -> Measured:
         if self.is_own and not tuned:
-            return Candidate(self.origin, self.origin.model, self.run.error)
+            return Measured(self.origin, self.origin.model, self.run.error)
         model = from_loop(self.start, self.loop, self.run.finished().parts)
-        return Candidate(self.origin, model, self.run.error)
+        return Measured(self.origin, model, self.run.error)
 
 
 class Refiner:
     """Tunes reductions of one stable model."""
 
-    def __init__(self, source: FactoredModel, weights: Weights | None, band: Band | None) -> None:
-        self._source, self._weights, self._band = source, weights, band
-        self._ends = EVERYWHERE if band is None else band.ends
+    def __init__(self, source: FactoredModel, norm: Norm) -> None:
+        self._source, self._norm = source, norm
         # Whether the error is that of the plain H∞ norm, which the Hankel singular values bound.
-        self.is_plain = weights is None and band is None
+        self.is_plain = norm == HINF
         self._loop_errors: dict[tuple[tuple[int, ...], int], ErrorMap] = {}
         self._targets: dict[int, Response] = {}
 
@@ -89,43 +87,38 @@ class Refiner:
             return [0]
         return [split_integrators(part)[0].order for part in self._original.subsystems]
 
-    def measured(self, start: Reduction, model: Model | None = None) -> Candidate:
+    def measured(self, start: Candidate, model: Model | None = None) -> Measured:
         """By a search that shares nothing with the tuning."""
         if model is None and not start.stable:
-            return Candidate(start, start.model, np.inf)
+            return Measured(start, start.model, np.inf)
         model = start.model if model is None else model
         error = difference(self._stand_in(model.order), model)
-        form = TriangularModel(
-            error if self._weights is None else self._weights.around(error).closed_loop()
-        )
-        peak = local_peak(form, self._ends) if form.is_stable else np.inf
+        form = TriangularModel(as_system(self._norm.around(error)))
+        peak = local_peak(form, self._norm.ends) if form.is_stable else np.inf
         if self._is_blurred(peak) or (np.isinf(peak) and model is start.model):
-            norm = self._weights or self._band
-            measure = hinf_error if norm is None else norm.error
             with warnings.catch_warnings():  # the proof will have the last word
                 warnings.simplefilter("ignore", LmimorWarning)
-                peak = measure(self._source.model.model, model)
-        return Candidate(start, model, peak)
+                peak = self._norm.error(self._source.model.model, model)
+        return Measured(start, model, peak)
 
     def _is_blurred(self, error: float) -> bool:
         """Whether the quick evaluations may get an error of this size wrong."""
-        gain = 1.0 if self._weights is None else self._weights.gain
         return (
             self._source.iterated is None
-            and self._source.form.sensitivity.noise * gain > _BLURRED * error
+            and self._source.form.sensitivity.noise * self._norm.gain > _BLURRED * error
         )
 
-    def best_as_it_is(self, starts: Sequence[Reduction]) -> Candidate:
+    def best_as_it_is(self, starts: Sequence[Candidate]) -> Measured:
         return min(map(self.measured, starts), key=lambda each: each.error * _favour(each.origin))
 
     def refined(
         self,
-        starts: Sequence[Reduction],
+        starts: Sequence[Candidate],
         orders: Orders,
         preserve: frozenset[str],
         budget: Budget,
         powers: Sequence[float] = POWERS,
-    ) -> tuple[Candidate | None, Candidate] | None:
+    ) -> tuple[Measured | None, Measured] | None:
         """The best stable start that has these properties, if any, and the best model found.
 
         None if no stable model with these properties was found.
@@ -159,9 +152,7 @@ class Refiner:
                     stable += self._stabilized(unstable, budget)
             if not stable:
                 return None
-            floor = (
-                _ROUNDING * self._source.known_gain * (self._weights.gain if self._weights else 1)
-            )
+            floor = _ROUNDING * self._source.known_gain * self._norm.gain
             least = (1 + _CLOSE_ENOUGH) * (starts[0].lower_bound or 0.0)
             budget.enough = max(floor, least, budget.goal)
             winner = race([each.run for each in stable], budget, powers)
@@ -175,7 +166,7 @@ class Refiner:
         return self._source.significant(order) if self.is_plain else self._source.model.model
 
     def _entrants(
-        self, starts: Sequence[tuple[Reduction, Model]], orders: Orders, preserve: frozenset[str]
+        self, starts: Sequence[tuple[Candidate, Model]], orders: Orders, preserve: frozenset[str]
     ) -> Iterator[Entrant]:
         original = self._source.model
         tuned = tuple(i for i, order in enumerate(orders) if order < original.blocks[i])
@@ -246,7 +237,7 @@ class Refiner:
                 continuous_poles(source.form.poles, discrete) if whole else target.poles
             )
             self._loop_errors[tuned, order] = ErrorMap(
-                target, loop, tuned, limits, self._weights, accuracy, self._ends
+                target, loop, tuned, limits, self._norm.weights, accuracy, self._norm.ends
             )
         return self._loop_errors[tuned, order]
 
@@ -258,7 +249,7 @@ class Refiner:
                 yield Entrant(each.origin, each.start, each.loop, run, False)
 
 
-def _favour(start: Reduction) -> float:
+def _favour(start: Candidate) -> float:
     return 1 / (1 + _TIE) if start.method == "extended" else 1.0
 
 

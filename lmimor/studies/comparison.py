@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from lmimor import limits
 from lmimor.api import METHODS
-from lmimor.certificates.claim import NORM_NAMES
 from lmimor.errors import InputError, LmimorError, ProblemTooLargeError
 from lmimor.formatting import aligned, html_table, plain_values, rounded_up, written_orders
 from lmimor.hints import meant
+from lmimor.measures.error_norms import NORM_NAMES
 from lmimor.measures.low_rank import suits_low_rank
 from lmimor.measures.norms import hinf_error, is_stable, linf_error
 from lmimor.measures.peak.sampling import sampled_error
-from lmimor.methods.auto import MOST_WORK
-from lmimor.methods.method import Method, StructureOptions
+from lmimor.methods.method import Method
 from lmimor.methods.sandberg.extended import EXTENDED, GENERALIZED, analyze_with_lmis
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
@@ -28,12 +28,11 @@ from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Request, Tolerance, model_for
 from lmimor.reduction.result import Reduction
+from lmimor.reduction.starts import Starts
 from lmimor.spelling import printable
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary
 from lmimor.validation import choice
-
-_SHARED = StructureOptions.__optional_keys__
 
 
 @dataclass(frozen=True)
@@ -133,13 +132,12 @@ def compare(
         InputError: if the model, the order or a name cannot be used, or no method has an option.
     """
     chosen = _chosen(methods)
-    for name in options.keys() - _SHARED:
-        if not any(name in method.options for method in chosen):
-            known = sorted(_SHARED.union(*(method.options for method in chosen)))
-            raise InputError(
-                f"None of the methods has an option {name!r}."
-                f"{meant(name, [*known, 'order', 'tol', 'methods'])} They have: {', '.join(known)}."
-            )
+    known = sorted({name for method in chosen for name in method.accepted(options)})
+    for name in sorted(options.keys() - known):
+        raise InputError(
+            f"None of the methods has an option {name!r}."
+            f"{meant(name, [*known, 'order', 'tol', 'methods'])} They have: {', '.join(known)}."
+        )
     partitioned = Partitioned.of(model_for(model, order, options), options.get("blocks"))
     if np.iterable(options.get("untouched")) and not isinstance(options["untouched"], str):
         options["untouched"] = tuple(options["untouched"])  # an iterator would serve only once
@@ -166,11 +164,11 @@ def _chosen(names: str | Iterable[str] | None) -> list[Method]:
 def _limited(method: Method) -> Method:
     """The method, but refusing work that would hold up the whole table."""
     if method in (EXTENDED, GENERALIZED):
-        return replace(method, build=partial(analyze_with_lmis, method.name, MOST_WORK))
+        return replace(method, build=partial(analyze_with_lmis, method.name, limits.LMI_WORK))
     if not method.always_dense:
         return method
 
-    def build(source: FactoredModel, **options: Any) -> Analysis:
+    def build(source: FactoredModel, **options: Any) -> Analysis | Starts:
         if source.is_low_rank:
             raise ProblemTooLargeError(
                 f"The method needs dense matrices of {source.model.order:,} states. Name it in "
@@ -184,7 +182,7 @@ def _limited(method: Method) -> Method:
 def _attempt(
     method: Method, model: Model, order: Order, tol: Tolerance, options: Mapping[str, Any]
 ) -> Row:
-    own = {name: options[name] for name in options if name in _SHARED or name in method.options}
+    own = {name: options[name] for name in options.keys() & method.accepted(options)}
     if own.get("margin") is not None:  # it takes the place of an order
         order = tol = None
     start = time.perf_counter()
@@ -245,7 +243,9 @@ def _cells(row: Row, result: Reduction) -> list[str]:
     bound, norm = "none", ""
     if result.bound is not None:
         bound = rounded_up(result.bound)
-        norm = NORM_NAMES[result.norm] + ("" if result.certified else ", estimate")
+        norm = NORM_NAMES[result.norm] + (
+            "" if result.evidence == "proof" else f", {result.evidence}"
+        )
     return [
         row.method if row.method == result.method else f"{row.method} ({result.method})",
         written_orders(result.order),
@@ -258,7 +258,7 @@ def _cells(row: Row, result: Reduction) -> list[str]:
 
 
 def _fields(row: Row) -> dict[str, Any]:
-    names = ("order", "bound", "norm", "certified", "stable", "notes")
+    names = ("order", "bound", "norm", "certified", "evidence", "stable", "notes")
     fields = {"method": row.method} | {name: getattr(row.result, name, None) for name in names}
     fields |= {name: getattr(row, name) for name in ("error", "sampled", "seconds", "reason")}
     return {name: plain_values(value) for name, value in fields.items()}

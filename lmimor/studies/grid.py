@@ -11,7 +11,6 @@ import numpy as np
 from lmimor.api import METHODS
 from lmimor.errors import InputError
 from lmimor.hints import meant
-from lmimor.methods.method import StructureOptions
 from lmimor.models.control_loops import is_control_loop
 from lmimor.models.interconnection import as_model
 from lmimor.studies.cases import COLUMNS, Case, Measure, plain, prepared
@@ -19,7 +18,6 @@ from lmimor.studies.table import Row
 from lmimor.validation import choice
 
 _TAKEN = ("model", "method", "order", "tol", "error", *COLUMNS)
-_FOR_EVERY_METHOD = {"method", *StructureOptions.__optional_keys__}
 
 
 def cases(
@@ -144,7 +142,7 @@ def _variants(methods: Any, options: Mapping[str, Any]) -> dict[str, dict[str, A
         if not isinstance(own, Mapping):
             raise InputError(f"methods[{label!r}] is {own!r}. Give a dictionary of options.")
         name = choice("method", own.get("method", label), METHODS)
-        known = _FOR_EVERY_METHOD.union(METHODS[name].options)
+        known = {"method", *METHODS[name].accepted({**options, **own})}
         _require_known(own, known, f"method={name!r}")
         shared = {option: value for option, value in options.items() if option in known}
         variants[plain("method", label)] = shared | _reusable(own) | {"method": name}

@@ -14,7 +14,7 @@ from lmimor.systems.system import System
 # Above this order, a solve is refined only if the condition number exceeds the one below, which
 # the allowances for rounding cover.
 _CHEAP_ORDER = 200
-_HARMLESS_CONDITION = 100
+ELIMINATION_GROWTH = 100
 
 
 def standard_form(system: System) -> System:
@@ -51,7 +51,7 @@ def solve_regular(matrix: Array, right: Array) -> Array | None:
     if factored is None:
         return None
     rows, columns, factors, reciprocal = factored
-    if len(matrix) <= _CHEAP_ORDER or reciprocal * _HARMLESS_CONDITION < 1:
+    if len(matrix) <= _CHEAP_ORDER or reciprocal * ELIMINATION_GROWTH < 1:
         require_doubled_memory(len(matrix))
         return refined_solver(Doubled.of(matrix))(Doubled.of(right)).high
     return np.asarray(columns[:, None] * la.lu_solve(factors, rows[:, None] * right))

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import lmimor
-from lmimor import examples, reduce
-from lmimor.methods import auto
+from lmimor import examples, limits, reduce
 from tests.certificates.exact import true_error
 from tests.support import assert_certified, diagonal, random_system, slycot_error
 
@@ -76,7 +75,7 @@ def test_an_option_of_the_lmis_gives_their_result():
 @pytest.mark.parametrize("put_off", [False, True])
 def test_the_lmi_solve_stays_readable(put_off, monkeypatch):
     if put_off:
-        monkeypatch.setattr(auto, "_QUICK_WORK", 1)
+        monkeypatch.setattr(limits, "QUICK_LMI_WORK", 1)
     result = reduce(G, 2)
     assert bool(result.statistics) != put_off
     assert result.gramians.R.shape == (result.certificate.working.order,) * 2

@@ -11,9 +11,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import lmimor
-from lmimor import analyze, reduce
+from lmimor import analyze, limits, reduce
 from lmimor.api import METHODS
-from lmimor.methods import auto
 from lmimor.reduction.factorizations import FactoredModel
 from tests.methods.cases import ALL, LMI, chain, check, each, weak_loop
 from tests.support import diagonal, random_system, transfer, transformed
@@ -162,7 +161,7 @@ def test_too_large_is_refused_before_any_factorization(method, blocks, options, 
 @pytest.mark.parametrize("objective", ["trace", "tight"])
 @pytest.mark.parametrize(("model", "fallback"), [(G, "balanced"), (weak_loop(), "subsystem")])
 def test_only_auto_falls_back_where_too_large(objective, model, fallback, monkeypatch):
-    monkeypatch.setattr(auto, "MOST_WORK", 1)
+    monkeypatch.setattr(limits, "LMI_WORK", 1)
     with pytest.warns(lmimor.LmimorWarning, match=fallback):
         result = reduce(model, 3, objective=objective)
     assert result.method == fallback

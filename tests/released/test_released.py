@@ -86,6 +86,8 @@ def differences(old, new, path=""):
     """Where `new` lacks or changes an entry of `old`. It may add keys."""
     if isinstance(old, dict) and isinstance(new, dict):
         pairs = [(f"{path}.{key}", old[key], new.get(key, "missing")) for key in old]
+    elif path.endswith("repr") and isinstance(old, list):  # a summary may gain lines
+        return [f"{path} lost {line!r}" for line in old if line not in new]
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         pairs = [(f"{path}[{i}]", *pair) for i, pair in enumerate(zip(old, new, strict=True))]
     else:
@@ -102,10 +104,7 @@ def test_a_changed_reading_is_noticed():
 
 
 @pytest.mark.parametrize("name", RESULTS["pickles"])
-def test_a_pickle_reads_as_it_did_and_pickles_again(name, request):
-    if name == "analysis, auto":
-        reason = "Its Refiner has the attribute _landscapes, which is now _loop_errors."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_a_pickle_reads_as_it_did_and_pickles_again(name):
     with zipfile.ZipFile(HERE / "0.2.0" / "pickles.zip") as archive:
         subject = pickle.loads(archive.read(name))
     unread = pickle.dumps(subject)
@@ -131,5 +130,9 @@ def test_a_call_gives_what_it_gave(name):
         return
     same = ("order", "method", "stable", "sampled", "lower_bound")
     assert differences({key: old[key] for key in same}, new) == []
-    assert wording(new["notes"]) == wording(old["notes"])
+    if any("so the bound is an estimate" in note for note in old["notes"]):  # now a note of its own
+        assert new["notes"][0][:40] == old["notes"][0][:40]
+        assert new["notes"][-1].startswith("The bound is an estimate.")
+    else:
+        assert wording(new["notes"]) == wording(old["notes"])
     assert old["bound"] is None or new["bound"] <= old["bound"] * (1 + 1e-6)

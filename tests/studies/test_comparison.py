@@ -88,7 +88,7 @@ def test_options_go_to_the_methods_that_have_them():
 
 
 def test_large_lmis_run_only_by_name(monkeypatch):
-    monkeypatch.setattr("lmimor.studies.comparison.MOST_WORK", 1.0)
+    monkeypatch.setattr("lmimor.limits.LMI_WORK", 1.0)
     G = diagonal(-1, -2, -7)
     assert 'method="extended"' in lmimor.compare(G, 1)["extended"].reason
     assert lmimor.compare(G, 1, methods="extended")["extended"].result.certified

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -91,7 +92,8 @@ def reduce_command(
     for note in inputs.notes:
         print_problem("Note", note)
 
-    reduce, start = lmimor.reduce, time.perf_counter()
+    reduce: Callable[..., lmimor.Reduction] = lmimor.reduce
+    start = time.perf_counter()
     model, given = inputs.mapped or inputs.model, options | inputs.weights
     result = compute(
         "Reducing", lambda: reduce(model, wanted, tol=limit, method=method, engine=engine, **given)
@@ -202,7 +204,7 @@ def _fields(
 
 
 def _without_sampling_note(result: "lmimor.Reduction") -> "lmimor.Reduction":
-    from lmimor.reduction.result import SAMPLING_NOTE
+    from lmimor.reduction.candidate import SAMPLING_NOTE
 
     notes = (note.replace(SAMPLING_NOTE, "").strip() for note in result.notes)
     return replace(result, notes=tuple(filter(None, notes)))

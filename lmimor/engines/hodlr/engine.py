@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from lmimor.arrays import Array, Matrix
 from lmimor.engines.hodlr.assembly import bisection_order, from_entries, from_sparse
 from lmimor.engines.hodlr.matrix import Hodlr, SingularError
-from lmimor.engines.projection import Projection, project, reduce_projection
+from lmimor.engines.projection import EngineProjection, EngineStep, project, reduce_projection
 from lmimor.equations.iterations import NotStableError
 from lmimor.errors import InputError, SolverError, UnstableError
 from lmimor.measures.norms import hinf_norm
@@ -16,7 +16,7 @@ from lmimor.measures.peak.sampling import sampled_error
 from lmimor.methods.method import Method
 from lmimor.models.implicit import BlockSource, ImplicitModel, as_implicit
 from lmimor.progress import stage
-from lmimor.reduction.orders import Order, Tolerance
+from lmimor.reduction.orders import Request
 from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.system import System
@@ -33,8 +33,7 @@ _SCALING_SWEEPS = 30
 def reduce_hierarchical(
     model: System | ImplicitModel,
     method: Method,
-    order: Order,
-    tol: Tolerance,
+    request: Request,
     options: dict[str, Any],
 ) -> Reduction:
     """Project a stable model with factors from the sign or Smith iteration, then run `method`.
@@ -59,10 +58,10 @@ def reduce_hierarchical(
     method.checked(options, " The engine's are: rank_tolerance, check_every_entry.")
     with blas_threads():
         projection = _checked_projection(as_implicit(model), tolerance, thorough)
-    return reduce_projection(projection, "hierarchical", method, order, tol, options)
+    return reduce_projection(EngineStep(projection, "hierarchical"), method, request, options)
 
 
-def _checked_projection(model: ImplicitModel, tolerance: float, thorough: bool) -> Projection:
+def _checked_projection(model: ImplicitModel, tolerance: float, thorough: bool) -> EngineProjection:
     A, E = model.A.sparse, None if model.E is None else model.E.sparse
     if A is not None and (model.E is None or E is not None):
         found = _projection(_prepared(model, A, E), tolerance, thorough)
@@ -86,7 +85,7 @@ def _checked_projection(model: ImplicitModel, tolerance: float, thorough: bool) 
     return found._replace(distance=found.distance + float(effect))
 
 
-def _projection(model: ImplicitModel, tolerance: float, thorough: bool) -> Projection:
+def _projection(model: ImplicitModel, tolerance: float, thorough: bool) -> EngineProjection:
     with stage("compressing the model"):
         A, B = _standard_form(model, tolerance, thorough)
     try:

@@ -10,7 +10,12 @@ from typing import Any
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.engines.projection import Projection, project_factors, reduce_projection
+from lmimor.engines.projection import (
+    EngineProjection,
+    EngineStep,
+    project_factors,
+    reduce_projection,
+)
 from lmimor.engines.scalapack.grid import Grid, grid_shape, open_grid
 from lmimor.engines.scalapack.matrix import BlockCyclic
 from lmimor.engines.scalapack.operand import lead
@@ -22,7 +27,7 @@ from lmimor.errors import InputError, LmimorError, ProblemTooLargeError, SolverE
 from lmimor.methods.method import Method
 from lmimor.models.implicit import BlockSource, ImplicitModel, as_implicit
 from lmimor.progress import stage
-from lmimor.reduction.orders import Order, Tolerance
+from lmimor.reduction.orders import Request
 from lmimor.reduction.result import Reduction
 from lmimor.resources import require_memory
 from lmimor.systems.system import System
@@ -37,8 +42,7 @@ _LARGEST_INDEX = 2**31 - 1
 def reduce_distributed(
     model: System | ImplicitModel,
     method: Method,
-    order: Order,
-    tol: Tolerance,
+    request: Request,
     options: dict[str, Any],
 ) -> Reduction:
     """All ranks of the option `comm` call this, and all get the same result or the same error."""
@@ -63,7 +67,9 @@ def reduce_distributed(
     result = None
     with together(comm):
         if projection is not None:
-            result = reduce_projection(projection, "scalapack", method, order, tol, options)
+            result = reduce_projection(
+                EngineStep(projection, "scalapack"), method, request, options
+            )
     shared: Reduction = comm.bcast(result)
     return shared
 
@@ -76,7 +82,7 @@ def _block_size(given: Any, order: int, ranks: int) -> int:
     return min(int(given), order)
 
 
-def _projection(grid: Grid, model: ImplicitModel) -> Projection | None:
+def _projection(grid: Grid, model: ImplicitModel) -> EngineProjection | None:
     """On rank 0; the others get None."""
     _require_room(grid, model.order)
     A, B, scales = _read(grid, model.A), model.B, np.ones(model.order)
@@ -122,7 +128,7 @@ def _read(grid: Grid, source: BlockSource) -> BlockCyclic:
     return BlockCyclic.read(grid, source.order, entries)
 
 
-def _project_stable(model: ImplicitModel, B: Array, A: Operand) -> Projection:
+def _project_stable(model: ImplicitModel, B: Array, A: Operand) -> EngineProjection:
     """With no Schur form at hand, the iteration itself is the test of stability."""
     boundary = "unit circle" if model.dt else "imaginary axis"
     hint = "" if model.dt else " If it is in discrete time, give dt."

@@ -7,13 +7,15 @@ import numpy as np
 
 from lmimor.methods.balancing.enns import EnnsAnalysis
 from lmimor.methods.balancing.frequency_limited import limited
-from lmimor.methods.method import CommonOptions, Method
-from lmimor.methods.truncation import TruncationAnalysis, Variant
+from lmimor.methods.method import Method
+from lmimor.methods.truncation import TruncationAnalysis
 from lmimor.models.partition import Partitioned
+from lmimor.options import CommonOptions
 from lmimor.reduction.analysis import BadCutError
+from lmimor.reduction.candidate import NO_ROUNDING, BoundPart, Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
-from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.systems.balancing import twice_the_tail
 from lmimor.systems.minimal import resolved_order
 from lmimor.systems.realization import Basis
@@ -68,22 +70,22 @@ def singular_perturbation(
 
 
 class BalancedAnalysis(TruncationAnalysis):
-    def __init__(self, source: FactoredModel, *, variant: Variant = "square-root") -> None:
+    def __init__(self, source: FactoredModel, *, variant: str = "square-root") -> None:
         super().__init__(source, "balanced", source.hankel, variant)
 
-    def _conclude(self, reduced: Partitioned) -> Reduction:
+    def _conclude(self, reduced: Partitioned) -> Candidate:
         order, values = reduced.order, self._balancing.values
         # The other variants and methods add rounding errors of their own.
         plain = self.method == "balanced" and self._variant == "square-root"
         gap = float(values[order - 1] - values[order]) if order else np.inf
-        return self._result(reduced, [self._tail(order), NO_ROUNDING], _gap=gap if plain else 0.0)
+        return self._result(reduced, [self._tail(order), NO_ROUNDING], gap=gap if plain else 0.0)
 
     def _tail(self, order: int) -> BoundPart:
         return BoundPart("truncation", twice_the_tail(self._discarded(order)))
 
 
 class ResidualizedAnalysis(BalancedAnalysis):
-    def __init__(self, source: FactoredModel, *, variant: Variant = "square-root") -> None:
+    def __init__(self, source: FactoredModel, *, variant: str = "square-root") -> None:
         super().__init__(source, variant=variant)
         self.method = "singular-perturbation"
 

@@ -6,9 +6,8 @@ from lmimor.arrays import Array
 from lmimor.measures.norms import is_stable
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.orders import Orders
-from lmimor.reduction.result import Reduction
 from lmimor.systems.realization import Basis
 
 
@@ -16,20 +15,16 @@ class SubsystemAnalysis(Analysis):
     method = "subsystem"
     _optimism = 1.5
 
-    def __init__(self, source: FactoredModel) -> None:
-        super().__init__(source)
-        self._balancings = source.balancings
-
     def _values(self) -> list[Array]:
-        return [balancing.values for balancing in self._balancings]
+        return [balancing.values for balancing in self._source.balancings]
 
     def _predicted(self, values: Array) -> Array:
         return values
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         return self.unbounded(self._projected(orders, orders))
 
-    def residualized(self, orders: Orders, frequency: float = 0.0) -> Reduction:
+    def residualized(self, orders: Orders, frequency: float = 0.0) -> Candidate:
         """The weak states follow the others at s = `frequency`, or z = 1. There nothing changes."""
         whole = self._projected(orders, self._source.model.blocks)
         point, name = (1.0, "z") if whole.model.is_discrete else (frequency, "s")
@@ -37,14 +32,14 @@ class SubsystemAnalysis(Analysis):
         note = f"The discarded states are residualized at {name} = {point:.4g}, which changes D."
         return self.unbounded(reduced, notes=(note,))
 
-    def unbounded(self, reduced: Partitioned, **fields: Any) -> Reduction:
+    def unbounded(self, reduced: Partitioned, **fields: Any) -> Candidate:
         """A result without a bound."""
         return self._result(reduced, None, stable=is_stable(reduced.model), **fields)
 
     def _projected(self, orders: Orders, counts: Orders) -> Partitioned:
         """On up to `counts` balanced states of each block that `orders` does not leave whole."""
         original = self._source.model
-        blocks = zip(self._balancings, orders, counts, original.blocks, strict=True)
+        blocks = zip(self._source.balancings, orders, counts, original.blocks, strict=True)
         bases: list[Basis | None] = [
             None if order == size else balancing.basis(min(count, balancing.count_above()))
             for balancing, order, count, size in blocks

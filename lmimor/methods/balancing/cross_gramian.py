@@ -12,14 +12,16 @@ from lmimor.equations.linear import solve_sylvester
 from lmimor.equations.spectral import split_spectrum
 from lmimor.errors import InputError, SolverError
 from lmimor.measures.norms import is_stable
-from lmimor.methods.method import CommonOptions, Method
+from lmimor.methods.method import Method
 from lmimor.methods.truncation import EQUAL
 from lmimor.models.partition import Partitioned
+from lmimor.options import CommonOptions
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.candidate import NO_ROUNDING, BoundPart, Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Orders, Tolerance
-from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import balance_blocks, merge_close, twice_the_tail
 from lmimor.systems.realization import project
@@ -86,7 +88,7 @@ class CrossGramianAnalysis(Analysis):
     def _predicted(self, values: Array) -> Array:
         return super()._predicted(values) if self._is_symmetric else values
 
-    def _at(self, orders: Orders) -> Reduction:
+    def _at(self, orders: Orders) -> Candidate:
         if orders == self._source.model.blocks:
             return super()._at(orders)
         (order,) = orders
@@ -100,7 +102,7 @@ class CrossGramianAnalysis(Analysis):
         note = f"The order is {reduced.order}, not {order}: {why}."
         return replace(result, notes=(*result.notes, note))
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         return self._conclude(self._at_most(orders[0], least=min(orders[0], self._trusted)))
 
     def _at_most(self, order: int, least: int) -> Partitioned:
@@ -123,7 +125,7 @@ class CrossGramianAnalysis(Analysis):
             return None
         return Partitioned.of(reduced)
 
-    def _conclude(self, reduced: Partitioned) -> Reduction:
+    def _conclude(self, reduced: Partitioned) -> Candidate:
         system = reduced.closed_loop()
         if not self._is_symmetric:
             stable = is_stable(system)

@@ -1,18 +1,19 @@
 """Enns's frequency-weighted balancing."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 from lmimor.arrays import Array
+from lmimor.measures.error_norms import Weighted
 from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
 from lmimor.methods.truncation import TruncationAnalysis
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.analysis import Analysis, Builder
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.starts import Builder
 from lmimor.systems.balancing import Balancing
 
 
@@ -30,7 +31,7 @@ class EnnsAnalysis(Analysis):
     def __init__(self, source: FactoredModel, weights: Weights, build: Builder) -> None:
         super().__init__(source)
         _ = source.form  # so that an unstable model is refused as itself, and not as a cascade
-        self._weights = weights
+        self._weights, self._norm = weights, Weighted(weights)
         self._cascade = source.derived(Partitioned.of(weights.around(source.model.model)))
         projector = build(_WeightedSource(source, self._cascade))
         assert isinstance(projector, TruncationAnalysis)
@@ -46,15 +47,11 @@ class EnnsAnalysis(Analysis):
         """Wo Gr Wi has the weights' states besides those of Gr."""
         return self._cascade.lower_bound(order + sum(self._weights.orders))
 
-    def _itself(self, note: str) -> Reduction:
-        return replace(super()._itself(note), norm="weighted")
-
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         reduced = self._projector._project(min(orders[0], self._projector._balancing.count_above()))
         stable = is_stable(reduced.model)
         note = 'The reduced model is unstable. method="extended" gives a stable one, with a bound.'
-        result = self._result(reduced, None, stable=stable, notes=() if stable else (note,))
-        return self._weighted(result, self._weights, result.lower_bound)
+        return self._result(reduced, None, stable=stable, notes=() if stable else (note,))
 
 
 class _WeightedSource(FactoredModel):

@@ -8,13 +8,14 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.equations.operands import triangular_factor
-from lmimor.measures.band import Band
+from lmimor.measures.error_norms import Band
 from lmimor.measures.peak.level_sets import boundary_points, continuous_poles
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
-from lmimor.reduction.analysis import Analysis, Builder
+from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
-from lmimor.reduction.result import Reduction
+from lmimor.reduction.starts import Builder
 from lmimor.systems.balancing import GramianFactors
 from lmimor.systems.triangular import TriangularModel
 
@@ -39,7 +40,7 @@ class LimitedAnalysis(Analysis):
 
     def __init__(self, source: FactoredModel, band: Band, method: str = "balanced") -> None:
         super().__init__(source)
-        self.method, self._band = method, band
+        self.method, self._norm = method, band
         self.factors = limited_factors(source.form, band)
         self._both = self.balanced_by(self.factors)
 
@@ -55,10 +56,7 @@ class LimitedAnalysis(Analysis):
     def _lower_bound(self, order: int) -> None:
         return None
 
-    def _itself(self, note: str) -> Reduction:
-        return replace(self._in_band(super()._itself(note), self._band), _measure=float)
-
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         both = self._both
         result = (
             both.residualized(orders)
@@ -67,7 +65,7 @@ class LimitedAnalysis(Analysis):
         )
         if not (result.stable or self._source.model.structured):
             result = result.noting("The reduced model is unstable. refine=True seeks a stable one.")
-        return self._in_band(replace(result, method=self.method), self._band)
+        return replace(result, method=self.method).in_norm(self._norm, self._source.model.model)
 
 
 def limited(method: str, source: FactoredModel, band: Band, build: Builder) -> Analysis:

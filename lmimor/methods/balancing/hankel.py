@@ -12,12 +12,14 @@ from lmimor.errors import SolverError
 from lmimor.measures.norms import is_stable
 from lmimor.measures.peak.level_sets import local_peak
 from lmimor.methods.balancing.balanced import BalancedAnalysis
-from lmimor.methods.method import CommonOptions, Method
+from lmimor.methods.method import Method
 from lmimor.methods.truncation import CLUSTER
+from lmimor.options import CommonOptions
 from lmimor.reduction.analysis import BadCutError
+from lmimor.reduction.candidate import NO_ROUNDING, BoundPart, Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Orders, Tolerance
-from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.systems.balancing import balance_blocks, merge_close
 from lmimor.systems.bilinear import continuous_image, from_continuous_image
 from lmimor.systems.minimal import resolved_order
@@ -64,7 +66,7 @@ class HankelAnalysis(BalancedAnalysis):
     def _predicted(self, values: Array) -> Array:
         return super()._predicted(values) / 2
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         (order,), values = orders, self._balancing.values
         if order >= self._balancing.count_above():
             return super()._truncate(orders)

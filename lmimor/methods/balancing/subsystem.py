@@ -5,7 +5,8 @@ from typing import Any, Unpack
 
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
 from lmimor.methods.balancing.frequency_limited import limited
-from lmimor.methods.method import Method, StructureOptions
+from lmimor.methods.method import Method
+from lmimor.options import StructureOptions
 from lmimor.reduction.orders import Order, Tolerance
 from lmimor.reduction.result import Reduction
 

@@ -13,14 +13,15 @@ from lmimor.arrays import EPS, Array, dense, is_sparse, read_only
 from lmimor.equations.sparse.moments import DensePencil
 from lmimor.equations.sparse.pencil import SparsePencil
 from lmimor.errors import InputError, SolverError
+from lmimor.measures.error_norms import HINF, Linf
 from lmimor.measures.norms import hinf_error, is_stable
 from lmimor.measures.peak.sampling import sampled_error
 from lmimor.models.partition import Partitioned
 from lmimor.progress import report
-from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.analysis import BY_MEASUREMENT, NOTHING_REMOVED, Analysis, BadCutError
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders, Request, lowest_order
-from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.operators import OperatorModel, is_large, operator_model
@@ -119,18 +120,18 @@ class ProjectionAnalysis(Analysis):
         reduced = self._system.replace(A=left @ A @ right, B=left @ B, C=C @ right, D=D, E=None)
         return reduced if kept.all() else _with_algebraic(reduced, int(kept.sum()), size_A / size_E)
 
-    def _serve(self, request: Request) -> Reduction:
+    def _serve(self, request: Request) -> Candidate:
         with blas_threads():
             if request.tol is not None:
                 return self._search(request.tol)
             return self._at(request.orders or (request.total or 0,))
 
-    def _at(self, orders: Orders) -> Reduction:
+    def _at(self, orders: Orders) -> Candidate:
         if orders == self._source.model.blocks:
-            return self._itself("No state is to be removed, so this is the model itself.")
+            return self._itself(NOTHING_REMOVED)
         return self._truncate(orders)
 
-    def _itself(self, note: str) -> Reduction:
+    def _itself(self, note: str) -> Candidate:
         if is_large(self._system):
             raise InputError(
                 f"order is {self._system.order}, which removes no state of this large model, and "
@@ -140,7 +141,7 @@ class ProjectionAnalysis(Analysis):
             super()._itself(note), stable=_has_stable_poles(self._proper or self._system)
         )
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         G, (order,) = self._system, orders
         nothing = np.zeros((0, 0))
         if order and self._operators.pencil.order and G.D.size:
@@ -167,17 +168,16 @@ class ProjectionAnalysis(Analysis):
         return self._result(
             Partitioned.of(reduced),
             None,
-            norm="linf" if unstable_model or (sampled and not stable) else "hinf",
+            norm=Linf() if unstable_model or (sampled and not stable) else HINF,
             sampled=sampled,
             stable=stable,
             notes=tuple(notes),
-            _measure=partial(measure, reduced),
-        )
+        ).measured_by(partial(measure, reduced))
 
-    def _search(self, tol: float) -> Reduction:
+    def _search(self, tol: float) -> Candidate:
         limit, errors = min(self._system.order - 1, self._highest_order), [np.inf]
 
-        def attempt(order: int) -> Reduction | None:
+        def attempt(order: int) -> Candidate | None:
             with suppress(BreakdownError):
                 result = self._truncate((order,))
                 if result.stable or self._model_is_stable is False:
@@ -188,8 +188,7 @@ class ProjectionAnalysis(Analysis):
 
         best, least = lowest_order(attempt, 0, limit), min(errors)
         if best is not None:
-            note = "This method has no bound, so the order was chosen by the measured error."
-            return replace(best, notes=(*best.notes, note))
+            return best.noting(BY_MEASUREMENT)
         missed = f"No order that was tried, up to {limit}, meets tol={tol:g}"
         if is_large(self._system):
             raise SolverError(

@@ -16,15 +16,17 @@ from lmimor.measures.norms import h2_norm, is_stable
 from lmimor.methods.balancing.balanced import BALANCED
 from lmimor.methods.interpolation.base import BreakdownError, ProjectionAnalysis, is_costly
 from lmimor.methods.interpolation.krylov import expansion_near_dc, typical_rate
-from lmimor.methods.method import CommonOptions, Method
+from lmimor.methods.method import Method
 from lmimor.models.partition import Partitioned
+from lmimor.options import CommonOptions
 from lmimor.preprocessing.route import Route
 from lmimor.preprocessing.unstable.keep import StablePart
 from lmimor.progress import report, stage
 from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.candidate import Caution
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
-from lmimor.reduction.result import Caution, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.resources import require_memory
 from lmimor.systems.descriptor import has_singular_E
 from lmimor.systems.splitting import split_at_boundary
@@ -201,7 +203,7 @@ class IrkaAnalysis(ProjectionAnalysis):
             balanced = self._own_balancing or _balancing(self._surrogate(order))
             most = min(order, len(balanced.values))
             with suppress(BadCutError):
-                start = balanced.reduce(most).model
+                start = balanced._truncate((most,)).model
                 if isinstance(start, System) and start.E is None:
                     return start
         V = KrylovBasis([expansion_near_dc(self._operators)], self._operators.B, False)
@@ -255,7 +257,7 @@ def _tangents(
 
 def _balancing(system: System) -> Analysis:
     """Balanced truncation without the check of its bounds, which a start does not need."""
-    return BALANCED.pipeline(Partitioned.of(system), {}, concluded=False)
+    return BALANCED.pipeline(Partitioned.of(system), {})
 
 
 def _relative_change(old: Array, new: Array, discrete: bool) -> float:

@@ -14,7 +14,8 @@ from lmimor.equations.sparse.moments import DensePencil, Expansion, KrylovBasis
 from lmimor.equations.sparse.pencil import SingularPencilError
 from lmimor.errors import InputError
 from lmimor.methods.interpolation.base import BreakdownError, ProjectionAnalysis
-from lmimor.methods.method import CommonOptions, Method
+from lmimor.methods.method import Method
+from lmimor.options import CommonOptions
 from lmimor.progress import stage
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance

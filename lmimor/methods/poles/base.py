@@ -12,14 +12,15 @@ from lmimor.arrays import EPS, Array
 from lmimor.equations.sparse.eigenspaces import pole_range
 from lmimor.equations.sparse.pencil import SparsePencil
 from lmimor.errors import InputError, SolverError
+from lmimor.measures.error_norms import HINF, Linf
 from lmimor.measures.norms import hinf_error, is_stable
 from lmimor.measures.peak.sampling import sampled_error
 from lmimor.methods.poles.modal_form import ModalForm
 from lmimor.models.partition import Partitioned
-from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.analysis import BY_MEASUREMENT, Analysis
+from lmimor.reduction.candidate import SAMPLING_NOTE, Candidate, Unchanged
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
-from lmimor.reduction.result import SAMPLING_NOTE, Reduction, Unchanged
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.operators import OperatorModel, operator_model
 from lmimor.systems.realization import well_scaled
@@ -80,18 +81,18 @@ class PoleSearchAnalysis(Analysis):
             (self._known,) = inner._values()
         return inner, notes
 
-    def _serve(self, request: Request) -> Reduction:
+    def _serve(self, request: Request) -> Candidate:
         """An order needs no search but its own."""
         return super()._serve(request if request.total is None else Request((request.total,)))
 
     def _lower_bound(self, order: int) -> float | None:
         return None
 
-    def _at(self, orders: Orders) -> Reduction:
+    def _at(self, orders: Orders) -> Candidate:
         whole = orders == self._source.model.blocks
         return super()._at(orders) if whole else self._truncate(orders)
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         (order,) = orders
         inner, notes = self._ranked(order)
         found = inner._source.model
@@ -99,7 +100,7 @@ class PoleSearchAnalysis(Analysis):
             notes += (f"The order is {found.order}, not {order}: no other pole was found.",)
         return self._from(inner._truncate((min(order, found.order),)), notes)
 
-    def _from(self, inner: Reduction, notes: tuple[str, ...]) -> Reduction:
+    def _from(self, inner: Candidate, notes: tuple[str, ...]) -> Candidate:
         """The result for the model, from that for the modes found."""
         G = self._standard
         stable_original = inner.stable and (G is None or is_stable(G))
@@ -114,31 +115,30 @@ class PoleSearchAnalysis(Analysis):
         if sampled:
             notes += (SAMPLING_NOTE,)
         measure = sampled_error if sampled else hinf_error
+        original = self._system if G is None else G
         return self._result(
             Partitioned.of(inner.model),
             None,
             values=self._source.shown([np.asarray(inner.values)]),
-            norm="hinf" if stable_original else "linf",
+            norm=HINF if stable_original else Linf(),
             stable=inner.stable,
             sampled=sampled,
             notes=(*inner.notes, *notes),
-            _measure=partial(measure, self._system if G is None else G, inner.model),
-        )
+        ).measured_by(partial(measure, original, inner.model))
 
-    def _meet(self, tol: float, ranking: StateRanking) -> Reduction:
-        def attempt(order: int) -> Reduction | None:
+    def _meet(self, tol: float, ranking: StateRanking) -> Candidate:
+        def attempt(order: int) -> Candidate | None:
             result = self._truncate((order,))
             return result if result.error() <= tol else None
 
         whole, unstable = self._system.order, int(np.isinf(self._values()[0]).sum())
         best = lowest_order(attempt, unstable, min(whole - 1, LARGEST_SEARCH))
         if best is not None:
-            note = "This method has no bound, so the order was chosen by the measured error."
-            return replace(best, notes=(*best.notes, note))
+            return best.noting(BY_MEASUREMENT)
         reach = f"up to {LARGEST_SEARCH}" if whole > LARGEST_SEARCH + 1 else f"below {whole}"
         return self._itself(f"No order {reach} met tol={tol:g}, so this is the model itself.")
 
-    def _itself(self, note: str) -> Reduction:
+    def _itself(self, note: str) -> Candidate:
         notes: tuple[str, ...] = (Unchanged(note),)
         if self._standard is not None:
             stable = is_stable(self._standard)

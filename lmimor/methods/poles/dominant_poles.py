@@ -8,9 +8,10 @@ import numpy as np
 from lmimor.arrays import block_diagonal
 from lmimor.equations.sparse.dominant_poles import DominantPoleSearch, Mode
 from lmimor.errors import SolverError
-from lmimor.methods.method import CommonOptions, Method
+from lmimor.methods.method import Method
 from lmimor.methods.poles.base import PoleSearchAnalysis
 from lmimor.methods.poles.modal import ModalAnalysis
+from lmimor.options import CommonOptions
 from lmimor.progress import report, stage
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance

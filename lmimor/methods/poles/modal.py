@@ -12,16 +12,19 @@ from lmimor.arrays import Array
 from lmimor.equations.schur import boundary_distance
 from lmimor.equations.sparse.eigenspaces import nearest_eigenspaces
 from lmimor.errors import InputError
+from lmimor.measures.error_norms import Linf
 from lmimor.measures.norms import hinf_norm, linf_error
-from lmimor.methods.method import CommonOptions, Method
+from lmimor.methods.method import Method
 from lmimor.methods.poles.base import LARGEST_SEARCH, PoleSearchAnalysis
 from lmimor.methods.poles.modal_form import ModalForm
 from lmimor.models.partition import Partitioned
+from lmimor.options import CommonOptions
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.candidate import BoundPart, Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Orders, Request, StateRanking, Tolerance
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.system import System
@@ -105,12 +108,12 @@ class ModalAnalysis(Analysis):
         """None, since Gramians would cost more than the method itself."""
         return None
 
-    def _at(self, orders: Orders) -> Reduction:
+    def _at(self, orders: Orders) -> Candidate:
         return (
             super()._at(orders) if orders == self._source.model.blocks else self._truncate(orders)
         )
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         (order,), cuts = orders, self._cuts
         if order < cuts[self._fewest]:
             raise InputError(
@@ -131,17 +134,17 @@ class ModalAnalysis(Analysis):
             result, notes=(*result.notes, f"The order is {cuts[count]}, not {order}: {why}")
         )
 
-    def _meet(self, tol: float, ranking: StateRanking) -> Reduction:
+    def _meet(self, tol: float, ranking: StateRanking) -> Candidate:
         form = self._form
         for count in range(self._fewest, min(self._most + 1, len(self._cuts) - 1)):
             if form.gain_bound(self._ranks >= count) + form.rounding <= tol:
                 return self._keep(self._ranks < count)
         return self._itself(f"No lower order meets tol={tol:g}, so this is the model itself.")
 
-    def _itself(self, note: str) -> Reduction:
+    def _itself(self, note: str) -> Candidate:
         return replace(super()._itself(note), stable=not self._fewest)
 
-    def _keep(self, kept: Array) -> Reduction:
+    def _keep(self, kept: Array) -> Candidate:
         form = self._form
         reduced = Partitioned.of(form.part(kept))
         parts = [
@@ -159,9 +162,8 @@ class ModalAnalysis(Analysis):
                 "rounding in that mode."
             )
             measure = partial(hinf_norm, form.part(~kept).replace(D=None))
-        return self._result(
-            reduced, parts, norm="linf", stable=False, notes=(note,), _measure=measure
-        )
+        result = self._result(reduced, parts, norm=Linf(), stable=False, notes=(note,))
+        return result.measured_by(measure)
 
 
 class SparseModalAnalysis(PoleSearchAnalysis):
@@ -173,9 +175,9 @@ class SparseModalAnalysis(PoleSearchAnalysis):
         super().__init__(source, ModalAnalysis)
         self._margin = None if margin is None else positive_number("margin", margin)
         self._searches: dict[int, tuple[System, float]] = {}
-        self._within: tuple[Request | None, Reduction] | None = None
+        self._within: tuple[Request | None, Candidate] | None = None
 
-    def _serve(self, request: Request) -> Reduction:
+    def _serve(self, request: Request) -> Candidate:
         """The poles within the margin come from the search that found their number."""
         if self._within is not None and request is self._within[0]:
             return self._within[1]

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,12 @@ import scipy.linalg as la
 
 from lmimor.arrays import Array
 from lmimor.equations.riccati import solve_riccati
-from lmimor.measures.norms import hinf_norm, is_stable
+from lmimor.measures.error_norms import HINF
+from lmimor.measures.norms import is_stable
 from lmimor.methods.truncation import TruncationAnalysis
-from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
-from lmimor.reduction.result import NO_ROUNDING, BoundPart, Reduction
+from lmimor.reduction.candidate import NO_ROUNDING, BoundPart, Candidate, Measurement
 from lmimor.systems.bilinear import continuous_image
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
@@ -24,10 +23,8 @@ BILINEAR_NOTE = "In discrete time this method keeps the gain at z = -1, so D cha
 
 
 class RiccatiAnalysis(TruncationAnalysis):
-    """A truncation with its theorem's bound, which the `Conclusion` has yet to confirm."""
+    """A truncation with its theorem's bound, which a prover has yet to confirm."""
 
-    _norm = "hinf"
-    _norm_beta: float | None = None
     _notes: tuple[str, ...] = ()
 
     @abstractmethod
@@ -41,24 +38,21 @@ class RiccatiAnalysis(TruncationAnalysis):
     def _remarks(self, reduced: System) -> tuple[str, ...]:
         return self._notes
 
-    def _conclude(self, reduced: Partitioned) -> Reduction:
+    def _conclude(self, reduced: Partitioned) -> Candidate:
         model = reduced.closed_loop()
         parts, fields = self._theorem(model), dict[str, Any](notes=self._remarks(model))
         if (error := self._error_model(model)) is not None:
-            fields["_measure"] = partial(hinf_norm, error)
-            fields["_error_system"] = partial(as_system, error)
+            fields["measurement"] = Measurement.of(error)
         finite = np.isfinite(sum(part.value for part in parts))
         return self._result(reduced, [*parts, NO_ROUNDING] if finite else None, **fields)
 
     def _result(
         self, reduced: Partitioned, parts: Sequence[BoundPart] | None, **fields: Any
-    ) -> Reduction:
-        stable = is_stable(reduced.model)
-        fields |= {"norm": self._norm, "_beta": self._norm_beta}
-        return super()._result(reduced, parts, stable=stable, **fields)
+    ) -> Candidate:
+        return super()._result(reduced, parts, stable=is_stable(reduced.model), **fields)
 
     def _lower_bound(self, order: int) -> float | None:
-        return self._source.lower_bound(order) if self._norm == "hinf" else None
+        return self._source.lower_bound(order) if self._norm == HINF else None
 
 
 def transposed(system: System) -> System:

@@ -9,12 +9,14 @@ from lmimor.equations.riccati import NoStabilizingSolutionError
 from lmimor.errors import InputError
 from lmimor.measures.norms import hinf_norm
 from lmimor.measures.peak.level_sets import PEAK_TOLERANCE, peak_gain
-from lmimor.methods.method import CommonOptions, Method
+from lmimor.methods.method import Method
 from lmimor.methods.riccati.base import RiccatiAnalysis, storage_factor, transposed
 from lmimor.models.partition import Partitioned
+from lmimor.options import CommonOptions
+from lmimor.reduction.candidate import BoundPart
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.systems.balancing import Balancing, twice_the_tail
 from lmimor.systems.system import System
 from lmimor.validation import positive_number

@@ -6,7 +6,8 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.errors import InputError
-from lmimor.methods.method import CommonOptions, Method
+from lmimor.measures.error_norms import Coprime
+from lmimor.methods.method import Method
 from lmimor.methods.riccati.base import (
     BILINEAR_NOTE,
     RiccatiAnalysis,
@@ -17,12 +18,14 @@ from lmimor.methods.riccati.base import (
 )
 from lmimor.methods.riccati.lqg_low_rank import large_lqg_route
 from lmimor.models.partition import Partitioned
+from lmimor.options import CommonOptions
 from lmimor.preprocessing.proper import proper_steps
 from lmimor.preprocessing.route import Route
 from lmimor.progress import stage
+from lmimor.reduction.candidate import BoundPart
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.systems.balancing import Balancing
 from lmimor.systems.bilinear import continuous_image, from_continuous_image
 from lmimor.systems.coprime import from_right_coprime_factors, regulated_loop, right_coprime_factors
@@ -81,14 +84,12 @@ def hinf(
 class LoopAnalysis(RiccatiAnalysis):
     """Truncation of the normalized coprime factors of βG, whose LQG values are β times ours."""
 
-    _norm = "coprime"
-
     def __init__(
         self, source: FactoredModel, method: str, beta: float, balancing: Balancing
     ) -> None:
         super().__init__(source, method, balancing)
         self._beta = beta
-        self._norm_beta = None if beta == 1 else beta
+        self._norm = Coprime(None if beta == 1 else beta)
         original = self._original.closed_loop()
         scales = state_scales(original)
         factors = regulated_loop(_times(beta, rescale(original, scales)))

@@ -22,8 +22,8 @@ from lmimor.preprocessing.low_rank import LowRankSubstitute, values_apart
 from lmimor.preprocessing.proper import proper_steps
 from lmimor.preprocessing.route import Route
 from lmimor.progress import report, stage
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
-from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.bilinear import continuous_image
 from lmimor.systems.coprime import right_coprime_factors
@@ -95,7 +95,7 @@ class RiccatiProjection(LowRankSubstitute):
             values_apart(large.values / np.hypot(1, large.values), own) + large.inexactness
         )
 
-    def _measure(self, result: Reduction, inner: Reduction) -> Callable[[], float]:
+    def _measure(self, result: Candidate, inner: Candidate) -> Callable[[], float]:
         models = self.given.model.closed_loop(), self.substitute.model.closed_loop()
         return partial(_sampled_error, *models, as_system(result.model), self._gain)
 

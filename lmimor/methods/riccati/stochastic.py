@@ -8,8 +8,9 @@ import scipy.linalg as la
 from lmimor.arrays import Array
 from lmimor.equations.riccati import NoStabilizingSolutionError, solve_riccati
 from lmimor.errors import InputError
+from lmimor.measures.error_norms import Relative
 from lmimor.measures.norms import hinf_norm
-from lmimor.methods.method import CommonOptions, Method
+from lmimor.methods.method import Method
 from lmimor.methods.riccati.base import (
     BILINEAR_NOTE,
     RiccatiAnalysis,
@@ -19,9 +20,11 @@ from lmimor.methods.riccati.base import (
     transposed,
 )
 from lmimor.models.partition import Partitioned
+from lmimor.options import CommonOptions
+from lmimor.reduction.candidate import BoundPart
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Tolerance
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.result import Reduction
 from lmimor.systems.balancing import Balancing
 from lmimor.systems.bilinear import continuous_image, from_continuous_image
 from lmimor.systems.realization import project
@@ -63,8 +66,6 @@ def stochastic(
 
 
 class StochasticAnalysis(RiccatiAnalysis):
-    _norm = "relative"
-
     def __init__(self, source: FactoredModel, *, regularization: float | None = None) -> None:
         beta = 0.0 if regularization is None else positive_number("regularization", regularization)
         source.require_dense()
@@ -75,8 +76,8 @@ class StochasticAnalysis(RiccatiAnalysis):
             beta, self._tall = _REGULARIZATION * (hinf_norm(image) or 1.0), False
             where = "at z = -1" if form.system.is_discrete else "at infinity"
             self._notes += (f"G lacks full rank {where}, so regularization={beta:.4g} was chosen.",)
+        self._norm = Relative(beta or None)
         if beta:
-            self._norm_beta = beta
             self._notes += (
                 f"The error is relative to [G, βI] with β = {beta:.4g}: at each frequency, "
                 "‖G - Gr‖ ≤ bound · √(‖G‖² + β²). The zeros of G are not protected.",

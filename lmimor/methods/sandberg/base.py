@@ -19,8 +19,8 @@ from lmimor.methods.sandberg.workspace import Workspace
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
+from lmimor.reduction.candidate import BoundPart, Candidate
 from lmimor.reduction.orders import Orders
-from lmimor.reduction.result import BoundPart, Reduction
 from lmimor.systems.system import System
 
 
@@ -38,11 +38,11 @@ class LmiAnalysis(Analysis):
     def _lower_bound(self, order: int) -> float | None:
         return None if self._planner.is_sketched else super()._lower_bound(order)
 
-    def _at(self, orders: Orders) -> Reduction:
+    def _at(self, orders: Orders) -> Candidate:
         self._planner.require_room_for(orders)
         return super()._at(orders)
 
-    def _itself(self, note: str) -> Reduction:
+    def _itself(self, note: str) -> Candidate:
         original = self._source.model
         _ = self._source.form  # raises unless the model is stable
         certificate = GramianCertificate(
@@ -94,7 +94,7 @@ class LmiAnalysis(Analysis):
 
     def _certified(
         self, certificate: GramianCertificate, notes: tuple[str, ...], **fields: Any
-    ) -> Reduction:
+    ) -> Candidate:
         parts = [
             BoundPart("pre-reduction", certificate.prereduction),
             BoundPart("truncation", certificate.truncation),
@@ -123,7 +123,7 @@ class LmiAnalysis(Analysis):
             objective=self.objective,
             frequency=point,
             notes=notes,
-            _gap=np.inf,  # the certificate has measured all that its Gramians do not cover
+            gap=np.inf,  # the certificate has measured all that its Gramians do not cover
             **fields,
         )
 

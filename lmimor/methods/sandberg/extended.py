@@ -8,13 +8,14 @@ import numpy as np
 
 from lmimor.errors import InputError
 from lmimor.lmi.solvers import solver_name, solver_settings
-from lmimor.methods.method import Method, StructureOptions
+from lmimor.methods.method import Method
 from lmimor.methods.sandberg.basis import checked_basis, named_basis
 from lmimor.methods.sandberg.bilinear_frequency import checked_frequency
 from lmimor.methods.sandberg.planner import LmiOptions, Planner
 from lmimor.methods.sandberg.search import Steps
 from lmimor.methods.sandberg.tight import TightAnalysis
 from lmimor.methods.sandberg.trace import analyze_by_trace
+from lmimor.options import SandbergOptions
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Order, Orders, Tolerance
@@ -23,31 +24,10 @@ from lmimor.systems.descriptor import has_singular_E
 from lmimor.validation import (
     counted,
     is_count,
-    one_of,
-    positive_number,
-    truth_value,
-    unless_none,
-    whole_number,
 )
 
 # More effort than this changes nothing that fits in memory.
 _BOUNDLESS_EFFORT = 1e6
-
-
-class SandbergOptions(StructureOptions, total=False):
-    """The options of `extended` and `generalized`; the former's docstring describes them."""
-
-    objective: str
-    solver: str
-    solver_options: Mapping[str, Any] | None
-    time_limit: float | None
-    frequency: float | None
-    effort: float
-    prereduce: int | Sequence[int] | None
-    pattern: str
-    basis: Any
-    rounds: int | None
-    tie: bool
 
 
 def extended(
@@ -110,17 +90,17 @@ def analyze_with_lmis(
     most_work: float,
     source: FactoredModel,
     *,
-    objective: Annotated[str, one_of("tight", "trace")] = "tight",
+    objective: str = "tight",
     solver: Annotated[str, solver_name] = "auto",
     solver_options: Mapping[str, Any] | None = None,
-    time_limit: Annotated[float | None, unless_none(positive_number)] = None,
-    frequency: Annotated[float | None, unless_none(positive_number)] = None,
-    effort: Annotated[float, positive_number] = 1.0,
+    time_limit: float | None = None,
+    frequency: float | None = None,
+    effort: float = 1.0,
     prereduce: int | Sequence[int] | None = None,
-    pattern: Annotated[str, one_of("auto", "full", "graph")] = "auto",
+    pattern: str = "auto",
     basis: Annotated[Any, named_basis] = "auto",
-    rounds: Annotated[int | None, unless_none(whole_number)] = None,
-    tie: Annotated[bool, truth_value] = True,
+    rounds: int | None = None,
+    tie: bool = True,
 ) -> Analysis:
     effort = min(effort, _BOUNDLESS_EFFORT)
     options = LmiOptions(

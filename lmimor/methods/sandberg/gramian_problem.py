@@ -15,8 +15,11 @@ from lmimor.methods.sandberg.bilinear_frequency import checked_frequency
 from lmimor.methods.sandberg.planner import LmiOptions, Planner
 from lmimor.methods.sandberg.trace import SCALE_FLOOR, GramianAnalysis
 from lmimor.models.partition import Partitioned
+from lmimor.pipeline import Pipeline
+from lmimor.preprocessing.route import Route
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.starts import Starts
 from lmimor.resources import blas_threads
 from lmimor.validation import choice, real_matrix, shaped
 
@@ -100,7 +103,8 @@ class GramianProblem:
         with blas_threads():
             working = Gramians(P, R, Q, S).transformed(list(self._space.bases))
             space = self._space.balance(self._problems, working.sides(self._kind))
-        return GramianAnalysis(self._planner, space, "custom")
+        starts = Starts(GramianAnalysis(self._planner, space, "custom"))
+        return Pipeline(Route(starts.source, []), starts)
 
     def _checked(self, name: str, value: Any, *, structured: bool) -> Array:
         model = self._planner.source.model

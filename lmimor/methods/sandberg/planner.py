@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from lmimor import limits
 from lmimor.arrays import Array
 from lmimor.certificates.gramian_check import Statement
 from lmimor.errors import InputError, ProblemTooLargeError
@@ -34,8 +35,6 @@ _SHARE, _FEWEST_EXTRA, _MOST_EXTRA, _USUAL_TOTAL = 0.003, 10, 32, 56
 _FULL_P_ORDER = 64
 # Subsystems of a network are pre-reduced only if one has more states than this.
 _SMALL_SUBSYSTEM = 16
-# Up to this many states a network's ordinary Gramians are computed, and not sketched.
-_EXACT_GRAMIANS_ORDER = 500
 _PADDING = 1e-5
 # Up to this order, a sketched network whose LMIs fail is checked for instability.
 _DIAGNOSED_ORDER = 3000
@@ -85,7 +84,7 @@ class Planner:
 
     @property
     def is_sketched(self) -> bool:
-        return self.source.model.order > _EXACT_GRAMIANS_ORDER and self.is_network
+        return self.source.model.order > limits.EXACT_GRAMIANS and self.is_network
 
     @cached_property
     def balancings(self) -> list[Balancing]:

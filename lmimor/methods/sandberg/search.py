@@ -12,8 +12,8 @@ from lmimor.methods.sandberg.planner import Planner
 from lmimor.methods.sandberg.trace import least_trace
 from lmimor.methods.sandberg.workspace import Workspace
 from lmimor.progress import Best, stage
+from lmimor.reduction.candidate import Round
 from lmimor.reduction.orders import Orders
-from lmimor.reduction.result import Round
 from lmimor.systems.balancing import merge_close, twice_the_tail
 from lmimor.systems.realization import Basis
 

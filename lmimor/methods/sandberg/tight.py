@@ -13,8 +13,8 @@ from lmimor.methods.sandberg.basis import given_workspace
 from lmimor.methods.sandberg.planner import Planner
 from lmimor.methods.sandberg.search import Search, Steps
 from lmimor.reduction.analysis import BadCutError
+from lmimor.reduction.candidate import Candidate, Round
 from lmimor.reduction.orders import Orders, Request
-from lmimor.reduction.result import Reduction, Round
 
 
 class TightAnalysis(LmiAnalysis):
@@ -33,12 +33,12 @@ class TightAnalysis(LmiAnalysis):
     def _predicted(self, values: Array) -> Array:
         return 2 * values
 
-    def _serve(self, request: Request) -> Reduction:
+    def _serve(self, request: Request) -> Candidate:
         self._planner.require_affordable_for(request.orders or request.total or 0)
         self._planner.start_clock()
         return super()._serve(request)
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         planner, steps = self._planner, self._steps
         if isinstance(steps.basis, str):
             space = planner.workspace(planner.working_orders(orders))

@@ -10,8 +10,8 @@ from lmimor.methods.sandberg.base import LmiAnalysis
 from lmimor.methods.sandberg.planner import Planner
 from lmimor.methods.sandberg.workspace import Workspace
 from lmimor.progress import stage
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.orders import Orders
-from lmimor.reduction.result import Reduction
 
 # The trace cannot resolve values this far below the largest, so they share one scale.
 SCALE_FLOOR = 1e-6
@@ -32,7 +32,7 @@ class GramianAnalysis(LmiAnalysis):
     def _values(self) -> Sequence[Array]:
         return self._space.statement.model.split(self._space.values)
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         certificate = self._certify(self._space, orders)
         return self._certified(certificate, self._notes, statistics=tuple(self._space.log))
 

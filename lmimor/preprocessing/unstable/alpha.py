@@ -1,16 +1,16 @@
 """α-bounded reduction: move the stability boundary beyond all poles."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
-from lmimor.measures.norms import hinf_error
+from lmimor.measures.error_norms import Norm, Shifted
 from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.unstable.base import StableSubstitute, restoring_allowance
 from lmimor.preprocessing.unstable.choose_alpha import outermost
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
-from lmimor.reduction.result import Reduction
 from lmimor.systems.operators import is_large
 from lmimor.systems.shifting import shifted, shifted_back
 from lmimor.systems.system import System
@@ -29,7 +29,6 @@ class ShiftedModel(StableSubstitute):
 
     name = "the shifted model"
     _rounding_name = "shifting"
-    is_benign = True
 
     def __init__(self, source: FactoredModel, alpha: float, origin: str) -> None:
         original = source.model
@@ -37,6 +36,9 @@ class ShiftedModel(StableSubstitute):
         self._discrete = original.model.is_discrete
         # Eliminating E after the shift would magnify the shift's rounding by E's condition number.
         given = original if source.is_low_rank else original.standard()
+        self.is_benign = all(
+            part.E is None for part in getattr(original.model, "subsystems", [original.model])
+        )
         moved = Partitioned(self._moved(given.model, shifted), original.blocks, original.structured)
         complaint = partial(_too_small, original, alpha, origin)
         super().__init__(source, FactoredModel(moved, source.gramians, complaint))
@@ -62,25 +64,21 @@ class ShiftedModel(StableSubstitute):
         ]
         return restored.replace(subsystems=parts)
 
-    def _rounding(self, result: Reduction, reduced: Model) -> float:
+    def _rounding(self, result: Candidate, reduced: Model) -> float:
         # Scaling errs by an ulp in each entry, which every method's own allowance covers.
         # Adding α to a much smaller diagonal errs by more.
         if self._discrete or not self._alpha or (result.sampled and is_large(as_system(reduced))):
             return 0.0
         return restoring_allowance(result, reduced)
 
-    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
-        alpha, original = self._alpha, self.given.model.model
+    def norm(self, inner: Norm) -> Norm:
+        return Shifted(self._alpha)
+
+    def _treated(self, result: Candidate, inner: Candidate) -> Candidate:
         region = "|z| ≥ α" if self._discrete else "Re s ≥ α"
-        measure = partial(hinf_error, original, reduced, alpha=alpha)
-        return {
-            "norm": "hinf-alpha",
-            "alpha": alpha,
-            "notes": [
-                f"α = {alpha:.6g}, {self._origin}. The error is the peak gain over {region}."
-            ],
-            "_measure": result._measure if result.sampled else measure,
-        }
+        note = f"α = {self._alpha:.6g}, {self._origin}. The error is the peak gain over {region}."
+        result = replace(result, notes=(note,))
+        return result if result.sampled else result.measured_against(self.given.model.model)
 
 
 def _too_small(original: Partitioned, alpha: float, origin: str, finding: str) -> str:

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from lmimor.measures.norms import is_stable
 from lmimor.measures.peak.distance import rounding_allowance
 from lmimor.models.interconnection import Model, as_system
 from lmimor.preprocessing.substitution import Substitution
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.candidate import BoundPart, Candidate
 from lmimor.systems.realization import Basis, standard_form
 
 
@@ -21,28 +20,28 @@ class StableSubstitute(Substitution):
     _rounding_name: str
 
     @abstractmethod
-    def _fields(self, inner: Reduction, reduced: Model) -> dict[str, Any]:
-        """The treatment's `norm` and `notes`, and whatever else it changes."""
+    def _treated(self, result: Candidate, inner: Candidate) -> Candidate:
+        """`result` with the treatment's notes in place of its own, and whatever else changes."""
 
     @abstractmethod
-    def _rounding(self, inner: Reduction, reduced: Model) -> float:
+    def _rounding(self, inner: Candidate, reduced: Model) -> float:
         """How much further apart the user's two models may be than the two substitutes."""
 
-    def _is_stable(self, inner: Reduction, reduced: Model) -> bool:
+    def _is_stable(self, inner: Candidate, reduced: Model) -> bool:
         return is_stable(reduced)
 
-    def _amend(self, result: Reduction, inner: Reduction) -> Reduction:
+    def _amend(self, result: Candidate, inner: Candidate) -> Candidate:
         reduced = result.model
-        result = replace(result, **self._fields(inner, reduced))
+        result = self._treated(result, inner)
         notes = (*result.notes, *inner.notes)
         result = replace(result, stable=self._is_stable(inner, reduced), notes=notes)
         if reduced is self.given.model.model:
-            return replace(result, _measure=float)
+            return result.measured_by(float)
         rounding = self._rounding(inner, reduced)
         return result.widened(BoundPart(self._rounding_name, rounding)) if rounding else result
 
 
-def restoring_allowance(result: Reduction, restored: Model) -> float:
+def restoring_allowance(result: Candidate, restored: Model) -> float:
     """What the substitute's `result` loses by being stored with the larger A of `restored`."""
     if not result.stable:
         return 0.0

@@ -1,15 +1,16 @@
 """Reduce the stable coprime factors of a model, and divide them again."""
 
-from typing import Any
+from dataclasses import replace
 
 import scipy.linalg as la
 
+from lmimor.measures.error_norms import Coprime, Norm
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.unstable.base import StableSubstitute
 from lmimor.progress import stage
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
-from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.coprime import from_right_coprime_factors, right_coprime_factors
 from lmimor.systems.realization import standard_form
@@ -40,16 +41,19 @@ class CoprimeFactors(StableSubstitute):
         ratio = from_right_coprime_factors(as_system(reduced), self._original.n_outputs)
         return self._original.replace(A=ratio.A, B=ratio.B, C=ratio.C, D=ratio.D, E=None)
 
-    def _rounding(self, result: Reduction, reduced: Model) -> float:
+    def _rounding(self, result: Candidate, reduced: Model) -> float:
         return 0.0  # the bound is proven on the quotient as it is stored
 
-    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
+    def norm(self, inner: Norm) -> Norm:
+        return Coprime()
+
+    def _treated(self, result: Candidate, inner: Candidate) -> Candidate:
         note = (
             "Reduced the normalized right coprime factors of G = N M⁻¹. The error is that of "
             "[N; M], not of G."
         )
-        fields = {"norm": "coprime", "notes": [note]}
-        if reduced is self.given.model.model:
-            return fields
-        factors, outputs = standard_form(as_system(result.model)), self._original.n_outputs
-        return fields | {"_feedback": (-factors.C[outputs:], factors.D[outputs:] @ self._turn)}
+        if result.model is self.given.model.model:
+            return replace(result, notes=(note,))
+        factors, outputs = standard_form(as_system(inner.model)), self._original.n_outputs
+        feedback = -factors.C[outputs:], factors.D[outputs:] @ self._turn
+        return replace(result, notes=(note,), norm=Coprime(feedback=feedback))

@@ -11,14 +11,14 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import InputError, UnstableError
-from lmimor.measures.norms import linf_error, poles
-from lmimor.measures.weights import Weights
+from lmimor.measures.error_norms import HINF, Band, Norm
+from lmimor.measures.norms import poles
 from lmimor.models.interconnection import Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.unstable.base import StableSubstitute
+from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Request
-from lmimor.reduction.result import Reduction
 from lmimor.systems.splitting import BoundarySplit
 from lmimor.validation import counted
 
@@ -33,13 +33,11 @@ class StablePart(StableSubstitute):
     name = "the stable part"
     _rounding_name = "splitting"
 
-    def __init__(
-        self, given: FactoredModel, split: BoundarySplit, weights: Weights | None = None
-    ) -> None:
+    def __init__(self, given: FactoredModel, split: BoundarySplit) -> None:
         super().__init__(given, given.derived(Partitioned.of(split.inner)))
         if split.marginal and given.is_stable:  # a slow pole, which the split cannot tell from 0
             split = replace(split, marginal=False)
-        self._split, self._weights = split, weights
+        self._split = split
         self._kept = split.outer.order
         distances = boundary_distance(split.poles, split.outer.is_discrete)
         self._kept_stable = int(np.count_nonzero(distances > 0))
@@ -66,36 +64,34 @@ class StablePart(StableSubstitute):
     def _restore(self, reduced: Model) -> Model:
         return (self._split.outer + as_system(reduced)).replace(name=self._split.outer.name)
 
-    def _is_stable(self, result: Reduction, reduced: Model) -> bool:
+    def _is_stable(self, result: Candidate, reduced: Model) -> bool:
         return result.stable and not self._unstable
 
-    def _rounding(self, result: Reduction, reduced: Model) -> float:
-        if self._weights is None:
-            return self._split.rounding
-        return self._split.rounding * self._weights.gain
+    def _rounding(self, result: Candidate, reduced: Model) -> float:
+        return self._split.rounding * result.norm.gain
 
-    def _fields(self, result: Reduction, reduced: Model) -> dict[str, Any]:
+    def norm(self, inner: Norm) -> Norm:
+        return inner.for_unstable() if self._unstable else inner
+
+    def _treated(self, result: Candidate, inner: Candidate) -> Candidate:
         notes = [
             f"Kept {counted(self._kept, 'pole')} on or beyond the boundary, and reduced the "
             f"stable part of {counted(self.substitute.model.order, 'state')} to "
-            f"{result.model.order}.{self._hint}"
+            f"{inner.model.order}.{self._hint}"
         ]
         if self._split.marginal:
             notes.append(
                 "The gain is infinite at a kept pole, so the bound and the error are those of the "
                 "stable part. The kept part is the model's own, to rounding."
             )
-        fields: dict[str, Any] = {"notes": notes, "lower_bound": None}
-        if result.norm == "hinf":
-            fields["norm"] = "linf" if self._unstable else "hinf"
-        if result.norm == "hinf" and result.stable and not self._split.marginal:
-            fields["_measure"] = partial(linf_error, self.given.model.model, reduced)
-        if result.norm == "weighted" and self._weights is not None and not self._split.marginal:
-            fields["_measure"] = partial(self._weights.peak, self.given.model.model, reduced)
-        if result.norm == "hinf" and result.lower_bound is not None:
+        elif inner.stable and not isinstance(inner.norm, Band):
+            error = inner.norm.for_unstable().error
+            result = result.measured_by(partial(error, self.given.model.model, result.model))
+        lower = None
+        if inner.norm == HINF and inner.lower_bound is not None:
             # Another model could keep fewer poles, and more of the stable part.
-            fields["lower_bound"] = self.substitute.lower_bound(reduced.order + self._kept_stable)
-        return fields
+            lower = self.substitute.lower_bound(result.model.order + self._kept_stable)
+        return replace(result, notes=tuple(notes), lower_bound=lower)
 
 
 def sample_time_hint(split: BoundarySplit) -> str:

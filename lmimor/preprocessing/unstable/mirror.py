@@ -1,7 +1,7 @@
 """Reduce the stable part and the mirror image of the anti-stable part side by side."""
 
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,17 @@ import numpy as np
 from lmimor.arrays import EPS, Array
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import UnstableError
-from lmimor.measures.norms import linf_error, poles
+from lmimor.measures.error_norms import Linf
+from lmimor.measures.norms import poles
 from lmimor.measures.peak.distance import rounding_allowance
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.unstable.keep import sample_time_hint
-from lmimor.reduction.analysis import Analysis, BadCutError, Builder
+from lmimor.reduction.analysis import Analysis, BadCutError
+from lmimor.reduction.candidate import BoundPart, Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders, Request, StateRanking
-from lmimor.reduction.result import BoundPart, Reduction
+from lmimor.reduction.starts import Builder, Starts
 from lmimor.systems.realization import solve_regular
 from lmimor.systems.splitting import BoundarySplit
 from lmimor.systems.system import System
@@ -38,9 +40,18 @@ class MirrorAnalysis(Analysis):
     Reference: Zhou, Salomon and Wu (1999), as cited by Benner and Quintana-Ortí.
     """
 
-    def __init__(self, source: FactoredModel, build: Builder, split: BoundarySplit) -> None:
+    _norm = Linf()
+
+    def __init__(
+        self,
+        source: FactoredModel,
+        split: BoundarySplit,
+        build: Builder,
+        best: Callable[[Starts, Request], Candidate],
+    ) -> None:
+        """`best` makes the candidate of one side from its starts, with any refinement."""
         super().__init__(source)
-        self._split = split
+        self._split, self._best = split, best
         image = None if split.marginal else mirrored(split.outer)
         if image is None:
             distances = np.abs(boundary_distance(split.poles, split.outer.is_discrete))
@@ -50,13 +61,15 @@ class MirrorAnalysis(Analysis):
                 '"coprime".'
             )
         self._substitutes = (split.inner, image)
-        self._inner = [build(source.derived(Partitioned.of(part))) for part in self._substitutes]
+        sources = [source.derived(Partitioned.of(part)) for part in self._substitutes]
+        self._inner = [Starts.of(build(each)) for each in sources]
         self.method = self._inner[0].method
+        self._preface = tuple(note for side in self._inner for note in side.analysis._preface)
 
     @cached_property
     def _ranking(self) -> StateRanking:
         return StateRanking(
-            [side._source.padded(side._values())[0] for side in self._inner], frozenset()
+            [side.source.padded(side.values())[0] for side in self._inner], frozenset()
         )
 
     def _values(self) -> Sequence[Array]:
@@ -66,7 +79,7 @@ class MirrorAnalysis(Analysis):
     def _lower_bounds(self) -> list[float]:
         """Any model shares its states between the sides, and errs by each side's next value."""
         each = [
-            side._lower_bound(order) or 0.0
+            side.analysis._lower_bound(order) or 0.0
             for side, part in zip(self._inner, self._substitutes, strict=True)
             for order in range(part.order)
         ]
@@ -77,18 +90,14 @@ class MirrorAnalysis(Analysis):
 
     def _result(
         self, reduced: Partitioned, parts: Sequence[BoundPart] | None, **fields: Any
-    ) -> Reduction:
-        usual = {
-            "norm": "linf",
-            "stable": not self._split.outer.order,
-            "_measure": partial(linf_error, self._source.model.model, reduced.model),
-        }
-        return super()._result(reduced, parts, **{**usual, **fields})
+    ) -> Candidate:
+        return super()._result(reduced, parts, **{"stable": not self._split.outer.order} | fields)
 
-    def _truncate(self, orders: Orders) -> Reduction:
+    def _truncate(self, orders: Orders) -> Candidate:
         shares = self._ranking.orders(orders[0])
         results = [
-            side._serve(Request((share,))) for side, share in zip(self._inner, shares, strict=True)
+            self._best(side, Request((share,)))
+            for side, share in zip(self._inner, shares, strict=True)
         ]
         stable, image = (as_system(result.model) for result in results)
         untouched = image is self._substitutes[1]
@@ -113,11 +122,10 @@ class MirrorAnalysis(Analysis):
             _summed(results, rounding),
             method=lead.method,
             objective=lead.objective,
-            certified=all(result.certified for result in results),
             stable=results[0].stable and not image.order,
             statistics=results[0].statistics + results[1].statistics,
             notes=self._notes(results, changed),
-            _unproven=any(result._unproven for result in results),
+            is_measured=any(result.is_measured for result in results),
         )
 
     def _escapes(self, anti_stable: System) -> bool:
@@ -125,7 +133,7 @@ class MirrorAnalysis(Analysis):
         farthest = np.abs(self._split.poles).max(initial=0.0) / np.sqrt(EPS)
         return anti_stable.is_discrete and bool(np.any(np.abs(poles(anti_stable)) > farthest))
 
-    def _notes(self, results: list[Reduction], changed: dict[str, Reduction]) -> tuple[str, ...]:
+    def _notes(self, results: list[Candidate], changed: dict[str, Candidate]) -> tuple[str, ...]:
         sizes = [part.order for part in self._substitutes]
         hint = sample_time_hint(self._split)
         notes = [
@@ -137,8 +145,6 @@ class MirrorAnalysis(Analysis):
             for side, result in changed.items()
             for note in result.notes
         ]
-        if any(result.certificate is not None for result in changed.values()):
-            notes.append("Each part was certified on its own, so there is no single certificate.")
         return tuple(notes)
 
 
@@ -160,7 +166,7 @@ def _inversion_allowance(image: System, reduced_image: System, anti_stable: Syst
     return float(magnified + rounding_allowance(anti_stable))
 
 
-def _summed(results: Sequence[Reduction], rounding: float) -> list[BoundPart] | None:
+def _summed(results: Sequence[Candidate], rounding: float) -> list[BoundPart] | None:
     if any(result.bound is None for result in results):
         return None
     totals: dict[str, float] = {}

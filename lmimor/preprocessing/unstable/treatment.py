@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from lmimor.errors import InputError
-from lmimor.measures.weights import Weights
 from lmimor.preprocessing.substitution import Substitution
 from lmimor.preprocessing.unstable.alpha import ShiftedModel
 from lmimor.preprocessing.unstable.choose_alpha import WAYS, choose_alpha
@@ -17,8 +16,6 @@ from lmimor.systems.shifting import checked_alpha
 from lmimor.systems.splitting import BoundarySplit, split_at_boundary
 from lmimor.validation import choice
 
-OPTIONS = ("unstable", "alpha", "boundary")
-_NAMES = ("keep", "alpha", "coprime", "mirror", "error")
 _TO_ALPHA = 'pass unstable="alpha", which keeps the structure'
 
 
@@ -32,10 +29,8 @@ class Treatment:
 
     @classmethod
     def of(cls, source: FactoredModel, given: Mapping[str, Any], weighted: bool) -> "Treatment":
-        """From those of `OPTIONS` that the user gave."""
-        name = choice(
-            "unstable", given.get("unstable", "alpha" if "alpha" in given else "keep"), _NAMES
-        )
+        """From those of the three that the user gave."""
+        name = given.get("unstable", "alpha" if "alpha" in given else "keep")
         for option, owner in (("alpha", "alpha"), ("boundary", "keep")):
             if option in given and name != owner:
                 raise InputError(
@@ -66,7 +61,7 @@ class Treatment:
             return "boundary="
         return f"unstable={self.name!r}" if self.name in ("coprime", "mirror") else None
 
-    def substitution(self, source: FactoredModel, weights: Weights | None) -> Substitution | None:
+    def substitution(self, source: FactoredModel) -> Substitution | None:
         """The way to a stable model, or None if the method is to have the model as it is."""
         if self.name == "alpha":
             return self._shift(source)
@@ -77,7 +72,7 @@ class Treatment:
         if self.boundary is None and source.is_stable and not source.is_nearly_integrating:
             return None
         split = self.split(source)
-        return StablePart(source, split, weights) if split.outer.order else None
+        return StablePart(source, split) if split.outer.order else None
 
     def advice(self, finding: str) -> str:
         """The message on an unstable model that this treatment does not serve."""

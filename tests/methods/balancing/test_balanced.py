@@ -12,7 +12,7 @@ from scipy import signal
 import lmimor
 from lmimor import System, reduce
 from lmimor.methods.balancing.balanced import balanced, singular_perturbation
-from lmimor.methods.truncation import VARIANTS
+from lmimor.options import OPTIONS
 from tests.methods.cases import each
 from tests.slicot_examples import read_example
 from tests.support import (
@@ -34,6 +34,7 @@ METHODS = {
 }
 TEXTBOOK = System([[-1, 2, 3], [0, -2, 1], [0, 0, -3]], np.ones(3), np.ones(3))
 domains = st.sampled_from([0, 0.1])
+VARIANTS = OPTIONS["variant"].choices
 variants = pytest.mark.parametrize("variant", VARIANTS)
 
 

@@ -7,7 +7,7 @@ from scipy.integrate import quad_vec
 
 import lmimor
 from lmimor import InputError, System, reduce
-from lmimor.measures.band import Band
+from lmimor.measures.error_norms import Band
 from lmimor.methods.balancing.frequency_limited import limited_factors
 from lmimor.systems.triangular import TriangularModel
 from tests.support import diagonal, matrices, random_system, seeds, stable

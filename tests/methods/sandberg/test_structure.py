@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import lmimor
-from lmimor import Interconnection, System, reduce
+from lmimor import Interconnection, System, limits, reduce
 from lmimor.examples import feedback_loop
-from lmimor.methods.sandberg import planner
 from tests.methods.cases import LMI, STRUCTURED, chain, check, each, weak_loop
 from tests.support import diagonal, random_system, slycot_error, transfer
 
@@ -179,7 +178,7 @@ def test_graph_pattern_costs_little(how, dt):
 def test_sketched_network(how, dt, monkeypatch):
     network, orders = chain(5, dt), (1, 1, None, 1, 1)
     exact = reduce(network, orders, pattern="graph", **how)
-    monkeypatch.setattr(planner, "_EXACT_GRAMIANS_ORDER", 5)
+    monkeypatch.setattr(limits, "EXACT_GRAMIANS", 5)
     result = reduce(network, orders, pattern="graph", **how)
     assert result.lower_bound is None
     assert result.model.subsystems[2] is network.subsystems[2]
@@ -192,7 +191,7 @@ def test_sketched_network(how, dt, monkeypatch):
 @pytest.mark.parametrize("request_", [{"order": 4}, {"tol": 1.0}])
 @pytest.mark.slow
 def test_unstable_sketched_network_is_refused(how, dt, request_, monkeypatch):
-    monkeypatch.setattr(planner, "_EXACT_GRAMIANS_ORDER", 5)
+    monkeypatch.setattr(limits, "EXACT_GRAMIANS", 5)
     network = chain(4, dt)
     with pytest.raises(lmimor.UnstableError):
         reduce(network.replace(coupling=10 * network.coupling), pattern="graph", **request_, **how)

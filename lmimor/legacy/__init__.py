@@ -1,7 +1,7 @@
 """The modules and names that pickles and programs of earlier releases use."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec
@@ -28,6 +28,7 @@ _MOVED = {
     "equations.balls": "equations.precision.balls",
     "equations.doubled": "equations.precision.doubled",
     "equations.sparse.verified": "equations.precision.sparse",
+    "measures.band": "measures.error_norms",
     "measures.careful": "measures.accurate_schur",
     "measures.conditioning": "measures.coordinates",
     "measures.distance": "measures.peak.distance",
@@ -41,9 +42,9 @@ _MOVED = {
     "models.elimination": "models.exact_elimination",
     "models.enclosure": "models.ball_system",
     "reduction.certify": "proving.certify",
-    "reduction.conclusion": "proving.provers",
+    "reduction.conclusion": "legacy.results",
     "reduction.normalizing": "proving.coprime",
-    "reduction.pipeline": "pipeline",
+    "reduction.pipeline": "legacy.results",
     "reduction.route": "preprocessing.route",
     "reduction.source": "reduction.factorizations",
     "reduction.sparse": "proving.sparse",
@@ -52,7 +53,7 @@ _MOVED = {
     "reduction.unstable": "preprocessing.unstable",
     "reduction.vouching": "proving.first_order",
     "reduction.wrappers": "preprocessing",
-    "refinement.analysis": "refinement.orders",
+    "refinement.analysis": "legacy.results",
     "refinement.landscape": "refinement.loop_error",
     "systems.behaviour": "systems.algebra",
 }
@@ -100,6 +101,17 @@ def _lookup(successor: ModuleType, name: str) -> object:
         raise AttributeError(name)
     renamed = _RENAMED.get(name, name)
     return getattr(successor, renamed if hasattr(successor, renamed) else name)
+
+
+def removed(*names: str) -> Callable[[str], object]:
+    """The `__getattr__` of a module that has lost these names, which old pickles hold."""
+
+    def lookup(name: str) -> object:
+        if name not in names:
+            raise AttributeError(name)
+        return getattr(import_module("lmimor.legacy.results"), name)
+
+    return lookup
 
 
 sys.meta_path.append(MovedModules())
