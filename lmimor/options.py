@@ -154,7 +154,7 @@ def checked(name: str, value: Any) -> Any:
 def is_default(name: str, value: Any) -> bool:
     """Whether naming the option with this checked value says nothing."""
     default = OPTIONS[name].default
-    return value is None or (type(value) is type(default) and value == default)
+    return type(value) is type(default) and bool(value == default)
 
 
 class RefinementOptions(TypedDict, total=False):

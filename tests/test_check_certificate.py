@@ -15,7 +15,7 @@ import lmimor
 from lmimor.certificates.claim import Claim
 from lmimor.io.certificates import DIGEST_KEY, digest, encode
 from lmimor.models.partition import Partitioned
-from lmimor.proving.certify import prove
+from lmimor.proving.certify import prove_claim
 from tests.io.certified import LOWPASS, PAIRS, certified, chain, proved
 from tests.io.test_certificates import changes
 from tests.support import butterworth, diagonal, random_system, skewed, slycot_error, stable
@@ -61,7 +61,7 @@ def against_truncation(model, order, **options):
 
 
 def of_peak(norm="linf"):
-    return prove(Claim(*map(Partitioned.of, (diagonal(1, -2, -7), diagonal(1, -3))), norm))[0]
+    return prove_claim(Claim(*map(Partitioned.of, (diagonal(1, -2, -7), diagonal(1, -3))), norm))[0]
 
 
 MORE = {

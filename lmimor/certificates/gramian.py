@@ -9,6 +9,7 @@ from lmimor.arrays import EPS, Array, Matrix, largest_entry, scaled
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
+from lmimor.certificates.inequality import Storage
 from lmimor.certificates.matching import differences
 from lmimor.certificates.measured import accurate_error, is_within, require_within
 from lmimor.certificates.network import (
@@ -50,6 +51,8 @@ class GramianCertificate(Certificate):
     If the LMIs ran on a `substitute`, then `original` and `reduced` are the substitutes, and
     `stands_for` holds the user's models. `verify` tests that link, and `check` does not.
     Version 0.1.0 kept no such record, so what it stored is marked `unrecorded`.
+
+    `rigorous` keeps any bounded-real proof of the `claim`: its bound and its storage function.
     """
 
     original: Partitioned
@@ -64,6 +67,7 @@ class GramianCertificate(Certificate):
     substitute: str | None = None
     stands_for: Claim | None = None
     unrecorded: bool = False
+    rigorous: tuple[float, Storage] | None = None
 
     kind = "gramian"
 

@@ -93,6 +93,9 @@ def _encode(certificate: Certificate) -> dict[str, Array]:
     if isinstance(certificate, BoundedRealCertificate):
         return _encode_claim(certificate.proved, "") | arrays | _encode_bounded_real(certificate)
     assert isinstance(certificate, GramianCertificate)
+    if certificate.rigorous is not None:
+        bound, storage = certificate.rigorous
+        arrays |= {"bound": np.array(bound, float)} | _encode_storage(storage, "")
     return {"norm": np.array(certificate.norm)} | arrays | _encode_gramian(certificate)
 
 
@@ -278,9 +281,12 @@ def _decode_gramian(arrays: Mapping[str, Array]) -> GramianCertificate:
         bases = tuple(_matrix(arrays, f"basis{i}", False) for i in range(len(original.blocks)))
     orders = tuple(_values(arrays, "orders", "i", axes=1))
     parts = (_values(arrays, name, "f") for name in PARTS)
-    return GramianCertificate(
+    found = GramianCertificate(
         original, _decode_blocks(arrays, "reduced."), proof, orders, bases, *parts
     )
+    if "bound" not in arrays:
+        return found
+    return replace(found, rigorous=(_values(arrays, "bound", "f"), _decode_storage(arrays, "")))
 
 
 def _encode_blocks(model: Partitioned, prefix: str) -> dict[str, Array]:

@@ -105,7 +105,7 @@ def _certificate_of(given: object) -> Certificate:
 
 def _claim_of(result: Reduction) -> tuple[Claim, float]:
     """What a certified result without a certificate states."""
-    claim: Claim | None = getattr(result, "_claim", None)
+    claim = result._claim
     if claim is None or not result.certified or result.bound is None:
         raise InputError(f"This result of {result.method!r} has no certificate. {HOW_TO_GET_ONE}")
     _require_unchanged(result, claim, 0.0)

@@ -136,9 +136,8 @@ def _fallback(
 
 def _asked_of_lmis(options: Mapping[str, Any]) -> list[str]:
     """The options by which a call asks for the result of the LMIs."""
-    return [
-        name for name in table.names(table.LMI) if not table.is_default(name, options.get(name))
-    ]
+    named = [name for name in table.names(table.LMI) if name in options]
+    return [name for name in named if not table.is_default(name, options[name])]
 
 
 def _is_provable(source: FactoredModel) -> bool:

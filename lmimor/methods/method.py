@@ -89,7 +89,7 @@ class Method:
         return {*self.options, *table.COMMON - idle}
 
     def checked(self, options: Options, hint: str = "") -> dict[str, Any]:
-        """The options that are not None, after their checks, so that no slip costs a long run."""
+        """The options that are set, after their checks, so that no slip costs a long run."""
         annotations, checked = self._annotations, dict(options)
         is_ours = self.name in get_args(table.MethodName)
         for name in options.keys() & table.OPTIONS:
@@ -105,7 +105,8 @@ class Method:
                 )
             for check in getattr(annotations.get(name), "__metadata__", ()):
                 checked[name] = check(name, checked[name])
-        return {name: value for name, value in checked.items() if value is not None}
+        unset = {name for name in table.OPTIONS if table.OPTIONS[name].default is None}
+        return {n: value for n, value in checked.items() if value is not None or n not in unset}
 
     def analyze(self, model: Any, options: Options) -> Analysis:
         for name in sorted(options.keys() & {"order", "tol", "untouched"}):

@@ -15,6 +15,7 @@ from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.network import require_harmless_closing
 from lmimor.certificates.residual import ResidualCertificate
 from lmimor.errors import CertificateError, ProblemTooLargeError
 from lmimor.measures.error_norms import HINF, Band, Linf, Weighted
@@ -156,6 +157,8 @@ def _network(case: Case) -> Evidence | None:
         return None
     if not (case.is_exact or case.is_benign) or (excess := network_excess(certificate)) is None:
         return None
+    loops = certificate.original, certificate.reduced
+    require_harmless_closing(loops, certificate.proof, certificate.rounding + excess)
     return _widened(Evidence.of(case.candidate, "checked"), excess)
 
 
@@ -196,7 +199,8 @@ def _as_stated(case: Case) -> Evidence:
         )
     own = evidence.certificate
     if isinstance(own, GramianCertificate) and _passes(own):
-        return evidence
+        rigorous = None if proof.factors else (proof.bound, proof.storage)
+        return replace(evidence, certificate=replace(own, rigorous=rigorous))
     return replace(evidence, certificate=replace(proof, lmi=candidate.certificate))
 
 
@@ -237,7 +241,7 @@ def _widened(evidence: Evidence, excess: float, at_least: float = 0.0) -> Eviden
 def _passes(certificate: Certificate | None) -> bool:
     try:
         if isinstance(certificate, GramianCertificate):
-            certificate.verify()
+            certificate.check()
     except CertificateError:
         return False
     return True

@@ -3,10 +3,12 @@
 from contextlib import suppress
 from typing import Literal
 
+from lmimor import limits
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.error_system import GAIN_NORMS, MOST_STATES, require_plain
+from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.matching import differences
 from lmimor.certificates.measured import closing_condition, is_within, plain_error, require_within
 from lmimor.certificates.substitutes import with_feedback
@@ -16,11 +18,9 @@ from lmimor.measures.low_rank import dense_is_affordable
 from lmimor.measures.norms import is_stable
 from lmimor.models.ball_system import BallSystem
 from lmimor.proving.bounded_real import prove_gain
-from lmimor.proving.certify import is_large_and_sparse, prove
+from lmimor.proving.certify import is_large_and_sparse, prove_claim
 from lmimor.proving.sparse.proof import SparseProver
 
-# Up to so many states in both models together, a dense proof takes a few minutes at most.
-MOST_PROVEN = 2000
 # A proof that stops this little above a bound shows that the measurement can be trusted.
 _CLOSE = 2e-3
 # Closing a loop may magnify rounding so much, and leave a measurement its nine digits.
@@ -42,9 +42,9 @@ def confirmed(claim: Claim, bound: float) -> Literal["proof", "checked"]:
             raise CertificateError(f"The bound is {bound!r}. It must be finite, and not negative.")
         if not any(differences(claim.reduced.model, claim.original.model)):
             return _without_error(claim)
-        if not is_within(claim, MOST_PROVEN if claim.norm in GAIN_NORMS else MOST_STATES):
+        if not is_within(claim, limits.QUICK_PROOF if claim.norm in GAIN_NORMS else MOST_STATES):
             return _of_large_models(claim, bound)
-        proof, error = prove(claim, at_most=bound)
+        proof, error = prove_claim(claim, at_most=bound)
         if proof.bound <= bound:
             return "proof"
         require_within(error, bound)
@@ -63,8 +63,15 @@ def rechecked(certificate: Certificate) -> Verified:
         CertificateError: with the step that fails.
     """
     claim = certificate.claim
+    if isinstance(certificate, GramianCertificate) and certificate.rigorous is not None:
+        bound, kept = certificate.check(), BoundedRealCertificate(claim, *certificate.rigorous)
+        with suppress(*_NO_PROOF):
+            if kept.check() <= bound:
+                return Verified(bound, "proof", kept.caveats)
     if certificate.substitute is None:
-        if isinstance(certificate, BoundedRealCertificate) or not is_within(claim, MOST_PROVEN):
+        if isinstance(certificate, BoundedRealCertificate) or not is_within(
+            claim, limits.QUICK_PROOF
+        ):
             return certificate.verify()
         bound = certificate.check()
         return Verified(bound, confirmed(claim, bound))
@@ -77,8 +84,8 @@ def rechecked(certificate: Certificate) -> Verified:
 
 
 def _proof(claim: Claim, bound: float) -> BoundedRealCertificate | None:
-    if is_within(claim, MOST_PROVEN):
-        return prove(claim, at_most=bound)[0]
+    if is_within(claim, limits.QUICK_PROOF):
+        return prove_claim(claim, at_most=bound)[0]
     return SparseProver()(claim) if is_large_and_sparse(claim.original.model) else None
 
 
@@ -88,7 +95,7 @@ def _without_error(claim: Claim) -> Literal["proof", "checked"]:
     require_plain(claim)
     if claim.norm not in ("hinf", "hinf-alpha"):
         return "proof"
-    if is_within(claim, MOST_PROVEN):
+    if is_within(claim, limits.QUICK_PROOF):
         with suppress(CertificateError):
             system = BallSystem.of(model)
             prove_gain(system if claim.alpha is None else system.shifted(claim.alpha), stable=True)

@@ -11,7 +11,7 @@ from scipy import signal
 import lmimor
 from lmimor.certificates.claim import Claim
 from lmimor.models.partition import Partitioned
-from lmimor.proving.certify import prove
+from lmimor.proving.certify import prove_claim
 from tests.certificates.exact import error_at, ladder, static
 from tests.methods.riccati.test_lqg import coprime_error
 from tests.methods.riccati_cases import peak, response, shapes, times, unstable
@@ -81,7 +81,7 @@ def test_coprime_error_of_a_companion_form():
     """The factors of a model so near to G are about as far apart as the chordal distance."""
     G = companion(*signal.butter(6, 0.01), dt=1)
     Gr = lmimor.reduce(G, 5, method="balanced", unstable="coprime").model
-    certificate, measured = prove(Claim(Partitioned.of(G), Partitioned.of(Gr), "coprime"))
+    certificate, measured = prove_claim(Claim(Partitioned.of(G), Partitioned.of(Gr), "coprime"))
     least = exact_peak(G, Gr, chordal)
     assert least <= measured <= certificate.verify() <= 2 * least
 
@@ -132,4 +132,4 @@ def test_saved_certificate_verifies_and_altered_ones_do_not(options, tmp_path):
 )
 def test_what_cannot_be_proven_is_refused(G, norm, reason):
     with pytest.raises(lmimor.CertificateError, match=reason):
-        prove(Claim(Partitioned.of(G), Partitioned.of(diagonal(-1.0)), norm))
+        prove_claim(Claim(Partitioned.of(G), Partitioned.of(diagonal(-1.0)), norm))

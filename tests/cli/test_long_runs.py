@@ -111,7 +111,7 @@ def test_no_error_drops_the_note_on_sampling(shell):
     assert "sampling" in shell(line)[1]
     out = shell(f"{line} --no-error")[1]
     assert "sampling" not in out
-    assert "so the bound is an estimate." in out
+    assert "The bound is an estimate." in out
 
 
 def test_info_on_a_large_model_skips_the_level_sets_and_says_so(shell, monkeypatch):

@@ -138,7 +138,7 @@ def test_a_result_must_match_its_certificate():
 
 
 def test_wrong_things_are_named(path):
-    arrays, plain = stored("plain", path), lmimor.reduce(diagonal(-1, -2), 1, method="balanced")
+    arrays, plain = stored("plain", path), lmimor.reduce(diagonal(-1, -2), 1, method="krylov")
     model, later = path.with_name("model.npz"), path.with_name("later.npz")
     lmimor.save(model, plain.model)
     np.savez(later, **arrays | {"lmimor_certificate": 4})
@@ -147,7 +147,7 @@ def test_wrong_things_are_named(path):
         (lambda: lmimor.verify(model), "not a certificate"),
         (lambda: lmimor.verify(later), "version 4"),
         (lambda: lmimor.verify(path.with_name("none.npz")), "path of a certificate"),
-        (lambda: lmimor.verify(plain), "'balanced' has no certificate"),
+        (lambda: lmimor.verify(plain), "'krylov' has no certificate"),
         (lambda: lmimor.verify(plain.model), "Cannot verify a System"),
         (lambda: lmimor.save(path, plain.certificate), "nothing to save"),
         (lambda: lmimor.save(path.with_suffix(".mat"), lmimor.load_certificate(path)), "npz"),

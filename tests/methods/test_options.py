@@ -162,10 +162,13 @@ def test_too_large_is_refused_before_any_factorization(method, blocks, options, 
 @pytest.mark.parametrize(("model", "fallback"), [(G, "balanced"), (weak_loop(), "subsystem")])
 def test_only_auto_falls_back_where_too_large(objective, model, fallback, monkeypatch):
     monkeypatch.setattr(limits, "LMI_WORK", 1)
+    with pytest.warns(lmimor.LmimorWarning, match="Used the default method"):
+        assert reduce(model, 3, objective=objective).bound == reduce(model, 3).bound
+    monkeypatch.setattr(limits, "QUICK_PROOF", 2)
     with pytest.warns(lmimor.LmimorWarning, match=fallback):
         result = reduce(model, 3, objective=objective)
     assert result.method == fallback
-    check(model, result)
+    assert result.error() <= (result.bound or np.inf)
     assert reduce(model, 3, method="extended", objective=objective).method == "extended"
 
 

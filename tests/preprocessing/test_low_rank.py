@@ -142,7 +142,7 @@ def test_tolerances_and_orders_beyond_the_rank():
     assert result.bound <= 1e-5 < analysis.reduce(result.order - 1).bound
     assert analysis.reduce(tol=1e-18).model is G
     full = analysis.reduce(1000)
-    assert full.order < 100 and "too weak" in full.notes[-1]
+    assert full.order < 100 and "too weak" in " ".join(full.notes)
     assert grid_error(G, full.model) <= full.bound < 1e-5
     assert pickle.loads(pickle.dumps(result)).error() == result.error()
 

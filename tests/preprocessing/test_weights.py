@@ -161,7 +161,8 @@ def test_an_interconnection_keeps_its_wiring():
     assert lmimor.reduce(loop, 5, untouched="G1", **weights).order == (2, 3)
 
 
-def test_auto_falls_back_to_enns():
+def test_auto_falls_back_to_enns_on_a_model_too_large_to_prove(monkeypatch):
+    monkeypatch.setattr("lmimor.limits.QUICK_PROOF", 100)
     G, Wi, Wo = weighted_case(1, 0, order=130)
     weights = {"input_weight": Wi, "output_weight": Wo}
     with pytest.warns(LmimorWarning, match="gives no bound"):

@@ -11,7 +11,7 @@ import lmimor
 from lmimor.certificates.claim import Claim
 from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
-from lmimor.proving.certify import prove
+from lmimor.proving.certify import prove_claim
 from tests.io.certified import LOWPASS, PAIRS, certified, proved
 from tests.support import diagonal, random_system, slycot_error
 
@@ -81,9 +81,9 @@ def test_a_large_model_is_refused_for_its_size_before_its_poles_are_sought():
 
 def test_prove_measures_the_error_and_takes_a_bound_that_would_do():
     claim, error = Claim(Partitioned.of(G), Partitioned.of(GR)), slycot_error(G, GR)
-    assert prove(claim)[1] == pytest.approx(error, rel=1e-4)
-    assert prove(claim, 2 * error)[0].verify() == 2 * error
-    assert_tight(prove(claim, error / 2)[0], error)
+    assert prove_claim(claim)[1] == pytest.approx(error, rel=1e-4)
+    assert prove_claim(claim, 2 * error)[0].verify() == 2 * error
+    assert_tight(prove_claim(claim, error / 2)[0], error)
 
 
 @pytest.mark.parametrize("norm", ["linf", "weighted"])
@@ -91,7 +91,7 @@ def test_unstable_models_get_a_bound_that_claims_no_stability(norm):
     full, small = diagonal(1, -2, -7), diagonal(1.5, -3)
     weights = Weights.of(full, 1, 1) if norm == "weighted" else None
     claim = Claim(Partitioned.of(full), Partitioned.of(small), norm, None, weights)
-    certificate = prove(claim)[0]
+    certificate = prove_claim(claim)[0]
     assert_tight(certificate, slycot_error(full, small))
     assert "Stability is not proven" in repr(certificate)
     assert "H∞" not in repr(certificate)

@@ -9,7 +9,6 @@ from scipy import signal
 import lmimor
 from lmimor import System, reduce
 from lmimor.methods.balancing import balanced
-from lmimor.proving import provers as conclusion
 from tests.certificates.exact import ladder, true_error
 from tests.support import butterworth, diagonal, random_system, slycot_error
 
@@ -91,15 +90,11 @@ def test_a_theorem_that_promises_too_much_is_corrected(states, method, monkeypat
     assert result.certified and error <= result.bound <= 1.01 * error
 
 
-@pytest.mark.parametrize(("stiffness", "proofs"), [(1.0, 0), (1e13, 1)])
-def test_a_large_model_needs_the_proof_only_if_it_is_ill_conditioned(
-    stiffness, proofs, monkeypatch
-):
-    calls, prove = [], conclusion.prove
-    monkeypatch.setattr(conclusion, "prove", lambda *a, **k: calls.append(a) or prove(*a, **k))
+@pytest.mark.parametrize(("stiffness", "evidence"), [(1.0, "checked"), (1e13, "proof")])
+def test_a_large_model_needs_the_proof_only_if_it_is_ill_conditioned(stiffness, evidence):
     model = heat(110, stiffness)
     result = reduce(model, 4, method="balanced")
-    assert result.certified and len(calls) == proofs
+    assert result.certified and result.evidence == evidence
     reduced = result.model
     at_dc = 110 / 111 + (reduced.C @ np.linalg.solve(reduced.A, reduced.B)).item()
     assert at_dc <= result.bound <= 1.001 * at_dc

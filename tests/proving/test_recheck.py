@@ -59,7 +59,7 @@ def test_a_model_against_itself_must_be_stable():
 
 
 def test_models_too_large_for_a_proof_are_measured(monkeypatch):
-    monkeypatch.setattr("lmimor.proving.recheck.MOST_PROVEN", 2)
+    monkeypatch.setattr("lmimor.limits.QUICK_PROOF", 2)
     claim = claim_on(diagonal(-1, -2), diagonal(-1))
     assert confirmed(claim, 0.5001) == "checked"
     with pytest.raises(lmimor.CertificateError, match="above the"):

@@ -80,7 +80,7 @@ def test_fallback_warns_beside_clean_json(cli):
     lmimor.save("loop.npz", feedback_loop(0.15))
     code, out, err = cli("loop.npz --order 4,2 --objective tight --json")
     result = strict_json(out)
-    assert (code, result["method"], result["bound"]) == (0, "subsystem", None)
+    assert (code, result["refined"], result["evidence"]) == (0, True, "proof")
     assert err.startswith("Warning: ")
     assert ".py" not in err
 

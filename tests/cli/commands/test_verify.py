@@ -41,7 +41,7 @@ def test_the_evidence_is_said(cli, monkeypatch):
     assert json.loads(cli("verify proof.npz --json")[1])["evidence"] == "proof"
     assert "every rounding error bounded" in cli("verify proof.npz")[1]
     assert json.loads(cli("certify loop.npz loop.npz --json")[1])["evidence"] == "proof"
-    monkeypatch.setattr("lmimor.proving.recheck.MOST_PROVEN", 2)
+    monkeypatch.setattr("lmimor.limits.QUICK_PROOF", 2)
     assert json.loads(cli("verify proof.npz --json")[1])["evidence"] == "checked"
     assert "not proven" in cli("verify proof.npz")[1]
 
@@ -64,11 +64,9 @@ def test_the_options_reach_the_library(cli, monkeypatch):
     assert (seen["effort"], seen["time_limit"], seen["basis"]) == (2, 9.5, "trace")
 
 
-def test_a_fallback_keeps_the_model_and_reports_the_missing_certificate(cli):
-    lmimor.save("hard.npz", lmimor.examples.feedback_loop(0.15))
-    code, _, err = cli(
-        "reduce hard.npz --order 4,2 --objective tight -o small.npz --certificate c.npz"
-    )
+def test_a_result_without_a_certificate_keeps_the_model_and_says_so(cli):
+    line = "reduce example:feedback-loop --order 4,2 --band 1,2 -o small.npz --certificate c.npz"
+    code, _, err = cli(line)
     assert (code, "c.npz was not written" in err, Path("c.npz").exists()) == (4, True, False)
     assert lmimor.load("small.npz").orders == (4, 2)
 

@@ -132,8 +132,12 @@ def test_auto_falls_back_where_infeasible():
     with pytest.warns(lmimor.LmimorWarning, match="infeasible") as caught:
         result = reduce(loop, (4, 2), objective="tight")
     assert [warning.filename for warning in caught] == [__file__]
-    assert (result.method, result.bound, result.certified) == ("subsystem", None, False)
-    assert result.error() == pytest.approx(1.36, abs=0.01)
+    default = reduce(loop, (4, 2))
+    assert (result.method, result.bound, result.evidence) == (
+        default.method,
+        default.bound,
+        "proof",
+    )
 
 
 def test_subsystem_basis_certifies_where_block_diagonal_gramians_do_not_exist():

@@ -93,9 +93,8 @@ def test_lmi_methods(unstable, dt, method):
     G = unstable_system(5, 3, 2, 2, dt)
     result = reduce(G, 3, method=method, unstable=unstable, objective="trace")
     check(G, result, unstable)
-    assert "certificate" in result.notes[-1]
-    if unstable != "mirror":
-        assert result.certificate.verify() == pytest.approx(result.bound)
+    assert unstable == "mirror" or "certificate" in result.notes[-1]
+    assert result.certificate.verify() == pytest.approx(result.bound)
 
 
 @each_treatment
