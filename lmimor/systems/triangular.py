@@ -49,6 +49,14 @@ class TriangularModel:
         with blas_threads(self.system.order):
             return SchurForm.of(self.system.A)
 
+    def between(self, left: Array, right: Array, offset: Array | float = 0.0) -> "TriangularModel":
+        """left · G · right + offset, which shares this factorization."""
+        G, other = self.system, object.__new__(TriangularModel)
+        D = left @ G.D @ right + offset
+        other.system = System(G.A, G.B @ right, left @ G.C, D, dt=G.dt)
+        vars(other).update(scales=self.scales, schur=self.schur, _operators=self._operators)
+        return other
+
     @cached_property
     def _B(self) -> Array:
         return np.asarray(self.schur.Z.conj().T @ self.system.B)

@@ -62,7 +62,7 @@ def locate_peak(model: TriangularModel, floor: float = 0.0, band: Ends = EVERYWH
         return Peak(float(la.norm(system.D, 2)) if system.D.size else 0.0, band[0])
     if system.order >= _BISECTED_ORDER and (found := _bisected(model, band)) is not None:
         return found
-    peak = _climb(model, _starting_frequencies(model), band)
+    peak = _climb(model, starting_frequencies(model), band)
     if peak.gain == 0:
         return peak
     for _ in range(_MAX_LEVELS):
@@ -85,7 +85,7 @@ def local_peak(model: TriangularModel, band: Ends = EVERYWHERE) -> float:
     """The highest local maximum of the gain near the poles: usually the peak, never above it."""
     if not model.system.order or not model.system.D.size:
         return peak_gain(model)
-    return _climb(model, _starting_frequencies(model), band).gain
+    return _climb(model, starting_frequencies(model), band).gain
 
 
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
@@ -100,7 +100,7 @@ def continuous_poles(poles: Array, discrete: bool) -> Array:
 
 def _bisected(model: TriangularModel, band: Ends) -> Peak | None:
     """The peak where the partial fractions put it, if G itself agrees with them there."""
-    found = highest_maxima(model, _starting_frequencies(model), band, PEAK_TOLERANCE / 2)
+    found = highest_maxima(model, starting_frequencies(model), band, PEAK_TOLERANCE / 2)
     if found is None:
         return None
     frequencies, expected = found
@@ -124,7 +124,7 @@ def _gains(model: TriangularModel, frequencies: Array, refined: bool = True) -> 
     return gains_at(partial(model.transfer, refined=refined), points, model.system.D.size)
 
 
-def _starting_frequencies(model: TriangularModel) -> Array:
+def starting_frequencies(model: TriangularModel) -> Array:
     poles = continuous_poles(model.poles, model.system.is_discrete)
     sizes = np.abs(poles)
     resonant = np.abs(poles.imag[np.abs(poles.real) < _NEAR_AXIS * sizes])

@@ -1,0 +1,107 @@
+"""What a subsystem meets at its own inputs and outputs, inside its loop.
+
+With all subsystems on the diagonal of G, N = G (I - K G)⁻¹ maps a signal that is added at any input
+to every output. A subsystem's diagonal block of it is its response at its own ports; for a
+controller, its noise gain KS. Those of I + K N and I + N K are its sensitivities S.
+"""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from lmimor.arrays import Array, dense, slices
+from lmimor.measures.peak.level_sets import boundary_points, peak_gain, starting_frequencies
+from lmimor.models.interconnection import Interconnection
+from lmimor.resources import blas_threads
+from lmimor.systems.descriptor import proper_form
+from lmimor.systems.triangular import TriangularModel
+
+Side = Literal["inputs", "outputs"]
+SIDES: tuple[Side, Side] = ("inputs", "outputs")
+# A channel whose sensitivity at zero frequency is below this share is one that the loop regulates.
+REGULATED = 0.05
+
+
+class Ports:
+    """The maps at the ports of a stable loop's subsystems, which share one Schur form."""
+
+    def __init__(self, loop: Interconnection) -> None:
+        self.loop, self._K = loop, dense(loop.coupling)
+        self._inputs = slices([part.n_inputs for part in loop.subsystems])
+        self._outputs = slices([part.n_outputs for part in loop.subsystems])
+        opened = Interconnection(loop.subsystems, loop.coupling, *map(np.eye, self._K.shape))
+        self._N = proper_form(opened.closed_loop()).replace(input_names=None, output_names=None)
+        self._differences: dict[Ports, TriangularModel] = {}
+
+    @cached_property
+    def form(self) -> TriangularModel:
+        """N."""
+        return TriangularModel(self._N)
+
+    def response(self, index: int) -> TriangularModel:
+        """The subsystem's block of N."""
+        return self.form.between(*self._selections(index))
+
+    def sensitivity(self, index: int, side: Side, less: float = 0.0) -> TriangularModel:
+        """S - less · I at the subsystem's inputs or outputs."""
+        left, right = self._selections(index)
+        if side == "inputs":
+            left = self._K[self._inputs[index]]
+        else:
+            right = self._K[:, self._outputs[index]]
+        return self.form.between(left, right, (1 - less) * np.eye(len(left)))
+
+    def noise_gain(self, index: int) -> float:
+        """The peak of the subsystem's response at its own ports."""
+        return _peak(self.response(index))
+
+    def fragility(self, index: int, side: Side) -> float:
+        """The peak of S - I/2: one over the disk margin, for any change across those signals."""
+        return _peak(self.sensitivity(index, side, 0.5))
+
+    def steady_state(self, index: int, side: Side) -> Array:
+        """S at zero frequency."""
+        point = boundary_points(np.zeros(1), self.loop.is_discrete)
+        return np.asarray(self.sensitivity(index, side).transfer(point)[0].real)
+
+    def regulated(self, index: int, side: Side) -> Array:
+        """The channels on which S at zero frequency is small. There may be none."""
+        S = self.steady_state(index, side)
+        channels = np.flatnonzero(np.abs(np.diagonal(S)) < REGULATED)
+        return channels if block_gain(S, channels) < REGULATED else channels[:0]
+
+    def scales(self, index: int) -> tuple[Array, Array]:
+        """The factors that give each output of the response a peak of 1, and then each input."""
+        form = self.response(index)
+        frequencies = starting_frequencies(form) if form.system.order else np.ones(1)
+        values = form.transfer(boundary_points(frequencies, self.loop.is_discrete))
+        peaks = np.maximum(np.abs(values).max(axis=0), np.abs(form.system.D))
+        left = _inverses(peaks.max(axis=1, initial=0.0))
+        return left, _inverses((left[:, None] * peaks).max(axis=0, initial=0.0))
+
+    def port_error(self, index: int, other: "Ports") -> float:
+        """The peak of the change in the subsystem's response in another loop, on these `scales`."""
+        if other not in self._differences:
+            self._differences = {other: TriangularModel(self._N - other._N)}
+        (rows, columns), (left, right) = self._selections(index), self.scales(index)
+        return _peak(self._differences[other].between(left[:, None] * rows, columns * right))
+
+    def _selections(self, index: int) -> tuple[Array, Array]:
+        inputs, outputs = map(np.eye, self._K.shape)
+        return outputs[self._outputs[index]], inputs[:, self._inputs[index]]
+
+
+def block_gain(matrix: Array, channels: Array) -> float:
+    """The gain of a square matrix from some of its channels to the same ones."""
+    return float(np.linalg.norm(matrix[np.ix_(channels, channels)], 2)) if len(channels) else 0.0
+
+
+def _peak(form: TriangularModel) -> float:
+    with blas_threads(form.system.order):
+        return peak_gain(form)
+
+
+def _inverses(sizes: Array) -> Array:
+    """A port that nothing reaches has no size, and counts for nothing."""
+    return np.asarray(1 / np.where(sizes > 0, sizes, np.inf))
