@@ -59,7 +59,7 @@ def test_peaks_that_the_hamiltonian_alone_loses(family, seed):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_level_sets_find_the_peak_from_a_poor_start(family, monkeypatch):
-    monkeypatch.setattr(peak, "_starting_frequencies", lambda model: np.array([0.37]))
+    monkeypatch.setattr(peak, "starting_frequencies", lambda model: np.array([0.37]))
     for seed in range(1, 3):
         system = family(np.random.default_rng(seed))
         gain, slack = reference(system)
@@ -80,7 +80,7 @@ def test_cancellation_in_a_model_too_large_to_get_the_pencil_by_default():
 
 @pytest.mark.parametrize("floor", [0, 1, 1.5 * (1 - 1e-7), 1.5 * (1 + 1e-7), 1e6])
 def test_floor_decides_on_which_side_the_peak_lies(floor, monkeypatch):
-    monkeypatch.setattr(peak, "_starting_frequencies", lambda model: np.array([]))
+    monkeypatch.setattr(peak, "starting_frequencies", lambda model: np.array([]))
     narrow = lmimor.System([[0, 1], [-1, -0.002]], [0, 1], [0, 0.001], 1)
     found = peak_gain(TriangularModel(narrow), floor)
     assert found == pytest.approx(1.5, rel=1e-9) if floor < 1.5 else 1 <= found <= 1.5 + 1e-12

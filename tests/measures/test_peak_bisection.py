@@ -46,7 +46,7 @@ def test_it_agrees_with_level_sets_in_a_band(seed, band, monkeypatch):
 def test_it_needs_no_good_start(monkeypatch):
     model = TriangularModel(structure(1, modes=100))
     expected = peak_gain(model)
-    monkeypatch.setattr(peak, "_starting_frequencies", lambda model: np.array([0.37]))
+    monkeypatch.setattr(peak, "starting_frequencies", lambda model: np.array([0.37]))
     assert peak._bisected(model, EVERYWHERE).gain == pytest.approx(expected, rel=2 * PEAK_TOLERANCE)
 
 
