@@ -10,20 +10,24 @@ from unicodedata import normalize
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.spelling import printable
+from lmimor.spelling import printable, visible
 
 # Notebooks typeset whatever stands between two dollar signs, except within these classes.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 _SHOWN = 10
 
 
+def html_text(text: str) -> str:
+    return escape(visible(text))
+
+
 def html_table(rows: Iterable[Sequence[str]], caption: str = "") -> str:
     """A table in which each row's first cell is its heading. All text is shown literally."""
-    lines = [f"<caption>{escape(caption)}</caption>"] if caption else []
+    lines = [f"<caption>{html_text(caption)}</caption>"] if caption else []
     for heading, *cells in rows:
-        data = "".join(f'<td style="text-align: left">{escape(cell)}</td>' for cell in cells)
+        data = "".join(f'<td style="text-align: left">{html_text(cell)}</td>' for cell in cells)
         lines.append(
-            f'<tr><th scope="row" style="text-align: left">{escape(heading)}</th>{data}</tr>'
+            f'<tr><th scope="row" style="text-align: left">{html_text(heading)}</th>{data}</tr>'
         )
     return "\n".join([f'<table class="{_NO_MATH}">', *lines, "</table>"])
 
@@ -44,7 +48,7 @@ def value_rows(values: Array | tuple[Array, ...], names: Sequence[str | None]) -
 
 def aligned(table: Iterable[list[str]]) -> str:
     """The rows of cells in columns, as standard output can show them."""
-    rows = [[printable(cell) for cell in cells] for cells in table]
+    rows = [[printable(visible(cell)) for cell in cells] for cells in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, cells, widths)).rstrip() for cells in rows)
 

@@ -75,8 +75,8 @@ class Pipeline(Analysis):
         try:
             with blas_threads():
                 result = self._within_tolerance(request)
-                notes = (*self._route.notes, *self._starts.analysis._preface, *result.notes)
-                result = replace(result, notes=(*notes, *self._verdict(result)))
+                notes = (*request.notes, *self._route.notes, *self._starts.analysis._preface)
+                result = replace(result, notes=notes).noting(*result.notes, *self._verdict(result))
         except FAILURES as failure:
             if self._fallback is None:
                 raise

@@ -36,3 +36,12 @@ def test_everything_prints_in_any_encoding(monkeypatch, shown, encoding):
 def test_only_missing_characters_are_spelled(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     assert printable("é × ‖G‖∞ ≤ γ 模") == "é × ||G||inf <= gamma \\u6a21"
+
+
+def test_tables_and_errors_show_control_characters_as_escapes():
+    name = "a\x1b[2J\nb"
+    table = lmimor.study({name: diagonal(-1)}, orders=0, methods="balanced")
+    for text in (repr(table), table._repr_html_()):
+        assert r"a\x1b[2J\nb" in text and "\x1b" not in text
+    with pytest.raises(lmimor.InputError, match=r"Cannot read a\\x1b\[2J"):
+        lmimor.load(name + ".npz")

@@ -6,6 +6,7 @@ from lmimor.errors import (
     InputError,
     LmimorError,
     SolverError,
+    is_out_of_memory,
 )
 
 UNEXPECTED = 1
@@ -26,18 +27,19 @@ _CODES: tuple[tuple[type[Exception], int], ...] = (
     (InfeasibleError, INFEASIBLE),
     (SolverError, NOT_SOLVED),
     (CertificateError, NOT_SOLVED),
-    (MemoryError, TOO_LARGE),
 )
 
 
 def exit_code(error: BaseException) -> int:
+    if is_out_of_memory(error):
+        return TOO_LARGE
     return next((code for kind, code in _CODES if isinstance(error, kind)), UNEXPECTED)
 
 
 def message(error: BaseException) -> str:
     if isinstance(error, LmimorError):
         return str(error)
-    if isinstance(error, MemoryError):
+    if is_out_of_memory(error):
         return "The memory ran out. Use --method balanced, or a machine with more memory."
     if isinstance(error, OSError):
         return f"The operating system reports: {error}."

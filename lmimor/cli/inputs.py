@@ -44,7 +44,11 @@ class Inputs:
     def fields(self, later_notes: Iterable[str] = ()) -> dict[str, Any]:
         """What every command's JSON says about the reading."""
         notes = [as_flags(note) for note in (*self.notes, *later_notes)]
-        return {"dt": self.model.dt, "dt_assumed": not self.timed, "notes": notes}
+        return {
+            "dt": self.model.dt,
+            "dt_assumed": not self.timed,
+            "notes": list(dict.fromkeys(notes)),
+        }
 
 
 def read_inputs(

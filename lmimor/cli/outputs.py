@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,7 @@ from lmimor.cli.inputs import Inputs
 from lmimor.cli.process import tidy_on_interrupt
 from lmimor.cli.terminal import compute
 from lmimor.errors import InputError
-from lmimor.io.atomic import atomic_write, require_writable
+from lmimor.io.atomic import UNCHANGED, atomic_write, require_writable, together
 from lmimor.io.files import as_path, require_certificate_path, require_savable, target_files
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.systems.system import System
@@ -89,18 +89,31 @@ def rendered(figure: "Figure", extension: str) -> bytes:
     return stream.getvalue()
 
 
-def write_figure(path: Path, draw: Callable[["Figure"], object]) -> None:
-    """Save what `draw` puts on an empty figure, which needs no display."""
+def drawn(draw: Callable[["Figure"], object], extension: str) -> bytes:
+    """What `draw` puts on an empty figure, which needs no display."""
 
     def content() -> bytes:
         from matplotlib.figure import Figure
 
         draw(figure := Figure())
-        return rendered(figure, path.suffix)
+        return rendered(figure, extension)
 
-    write_bytes(path, compute("Drawing", content))
+    return compute("Drawing", content)
 
 
-def write_bytes(path: Path, content: bytes) -> None:
-    with tidy_on_interrupt(), atomic_write(path) as stream:
-        stream.write(content)
+def write_figure(path: Path, draw: Callable[["Figure"], object]) -> None:
+    write_together({path: drawn(draw, path.suffix)})
+
+
+def write_together(contents: Mapping[Path, bytes], earlier: Sequence[str] = ()) -> None:
+    """Replace all of these files or none. A failure names the `earlier` ones of this command."""
+    try:
+        with tidy_on_interrupt(), together():
+            for path, content in contents.items():
+                with atomic_write(path) as stream:
+                    stream.write(content)
+    except InputError as error:
+        if not earlier:
+            raise
+        written = f"This command wrote only {', '.join(earlier)}"
+        raise InputError(str(error).replace(UNCHANGED, written)) from error

@@ -1,4 +1,4 @@
-"""Ctrl-C, closed pipes, and consoles that lack some characters."""
+"""Ctrl-C, closed pipes, stray output, and consoles that lack some characters."""
 
 import io
 import os
@@ -22,6 +22,22 @@ def prepare() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELLED)
+    _reserve_output()
+
+
+def _reserve_output() -> None:
+    """Give the result a descriptor of its own, and send what libraries print to standard error.
+
+    Compiled code such as LAPACK writes to descriptor 1, and may flush only when the process ends.
+    """
+    old = sys.stdout
+    if old is not sys.__stdout__ or not isinstance(old, io.TextIOWrapper):
+        return
+    old.flush()
+    if sys.stderr is None:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    sys.stdout = os.fdopen(os.dup(1), "w", buffering=1, encoding=old.encoding, errors=SPELLED)
+    os.dup2(2, 1)
 
 
 @contextmanager

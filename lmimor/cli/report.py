@@ -2,9 +2,9 @@
 
 from base64 import b64encode
 from collections.abc import Iterable
-from html import escape
 
 import lmimor
+from lmimor.formatting import html_text
 from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.systems.system import label
 
@@ -34,7 +34,7 @@ def page(
     svg: bytes,
 ) -> bytes:
     """The page for the `model` that `source` names, with the figure in `svg`."""
-    title = escape(f"Reduction of {source}")
+    title = html_text(f"Reduction of {source}")
     picture = f"data:image/svg+xml;base64,{b64encode(svg).decode()}"
     text = f"""<!DOCTYPE html>
 <html lang="en">
@@ -59,7 +59,7 @@ def page(
 </body>
 </html>
 """
-    return text.encode("utf-8", "backslashreplace")  # a file's name need not be valid Unicode
+    return text.encode()
 
 
 def _description(model: Model) -> list[tuple[str, str]]:
@@ -81,7 +81,7 @@ def _description(model: Model) -> list[tuple[str, str]]:
 
 def _table(lines: Iterable[tuple[str, str]]) -> str:
     rows = (
-        f'<tr><th scope="row">{escape(name)}</th><td>{escape(text)}</td></tr>\n'
+        f'<tr><th scope="row">{html_text(name)}</th><td>{html_text(text)}</td></tr>\n'
         for name, text in lines
     )
     return f"<table>\n{''.join(rows)}</table>"

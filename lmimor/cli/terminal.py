@@ -16,7 +16,7 @@ from lmimor.cli.flags import as_flags
 from lmimor.cli.process import tidy_on_interrupt
 from lmimor.errors import LmimorWarning
 from lmimor.progress import Status, displayed, interruption, stage
-from lmimor.spelling import printable
+from lmimor.spelling import printable, visible, visible_lines
 
 if TYPE_CHECKING:
     from rich.console import Console, ConsoleOptions, RenderResult
@@ -26,7 +26,7 @@ Value = TypeVar("Value")
 
 def print_lines(lines: Iterable[tuple[str, str]]) -> None:
     for label, text in lines:
-        print(f"{printable(label):<16}{text}", flush=True)
+        print(f"{printable(visible(label)):<16}{visible(text)}", flush=True)
 
 
 def print_table(table: Iterable[list[str]]) -> None:
@@ -41,7 +41,7 @@ def print_json(fields: dict[str, Any]) -> None:
 
 def print_problem(kind: str, text: str) -> None:
     if sys.stderr is not None:  # or print would take standard output
-        print(f"{kind}: {as_flags(text)}", file=sys.stderr, flush=True)
+        print(f"{kind}: {visible_lines(as_flags(text))}", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -118,7 +118,7 @@ class _Screen:
         from rich.text import Text
 
         stages, share, best = self._status
-        names = list(dict.fromkeys(map(printable, stages)))
+        names = list(dict.fromkeys(printable(visible(name)) for name in stages))
         while len(names) > 1 and len(": ".join(names)) > options.max_width:
             del names[0 if len(names) == 2 else 1]  # the innermost says most
         yield Text(": ".join(names), no_wrap=True, overflow="crop")

@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from lmimor.certificates.base import Certificate
-from lmimor.errors import InputError, LmimorWarning, ProblemTooLargeError
+from lmimor.errors import InputError, LmimorWarning, ProblemTooLargeError, is_out_of_memory
 from lmimor.io import certificates, hdf5, npz
 from lmimor.io.atomic import atomic_write, require_writable
 from lmimor.io.matlab import files as matlab
 from lmimor.io.text import descriptions, json_files, matrix_sets, openfast
 from lmimor.io.variables import IF_CONTINUOUS, Reading
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
+from lmimor.spelling import visible
 from lmimor.validation import sample_time
 
 CONTINUOUS_ASSUMED = "No sample time is stored: continuous time is assumed."
@@ -58,7 +59,7 @@ def load(
     reading = read_model(path, dt, names)
     for note in reading.notes:
         if note != CONTINUOUS_ASSUMED:
-            warnings.warn(f"{os.fspath(path)}: {note}", LmimorWarning, stacklevel=2)
+            warnings.warn(visible(f"{os.fspath(path)}: {note}"), LmimorWarning, stacklevel=2)
     return reading.model
 
 
@@ -160,13 +161,13 @@ def _explained(path: Path, content: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"Cannot read {path}. {error}") from error.__cause__
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Give the path of a {content} file."
-        ) from None
     except ProblemTooLargeError:
         raise
-    except MemoryError:
+    except (OSError, MemoryError) as error:
+        if isinstance(error, OSError) and not is_out_of_memory(error):
+            raise InputError(
+                f"Cannot read {path}: {error.strerror}. Give the path of a {content} file."
+            ) from None
         raise ProblemTooLargeError(
             f"Cannot read {path}: it is damaged, or too large for the memory. "
             "Save only the model's variables to a new file."

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse as sp
 
-from lmimor.errors import InputError, LmimorError
+from lmimor.errors import InputError, LmimorError, is_out_of_memory
 from lmimor.io.encoding import checked_sparse
 from lmimor.io.matlab import files as matlab
 from lmimor.io.on_demand import OnDemand
@@ -109,6 +109,8 @@ def _undamaged() -> Iterator[None]:
     except (LmimorError, MemoryError):
         raise
     except Exception as error:  # The library fails on damaged bytes with any kind of error.
+        if is_out_of_memory(error):
+            raise MemoryError from error
         raise InputError(
             f"It is not an HDF5 file, or it is truncated or damaged ({error}). Save it again."
         ) from error

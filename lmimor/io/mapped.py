@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lmimor.errors import InputError
+from lmimor.errors import InputError, ProblemTooLargeError, is_out_of_memory
 from lmimor.models.implicit import ImplicitModel
+from lmimor.resources import require_memory
 
 _MATRICES = ("A", "B", "C", "D", "E")
 
@@ -37,11 +38,24 @@ def read_mapped(files: Mapping[str, Path], dt: float = 0) -> ImplicitModel:
     return ImplicitModel(dt=dt, **{name: open_array(path) for name, path in files.items()})
 
 
+def read_array(path: Path) -> Any:
+    """The array in a .npy file, once it is known that a copy in double precision will fit."""
+    array = open_array(path)
+    remedy = "Store it as a sparse matrix, or reduce it with an engine, which reads it by blocks."
+    require_memory(8 * array.size, f"The array in {path}", remedy)
+    return np.asarray(array)
+
+
 def open_array(path: Path) -> Any:
     """The array in a .npy file, which is not read until it is used and never unpickled."""
     try:
         return np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # A damaged header fails in Python's own parser, in many ways.
+        if is_out_of_memory(error):
+            raise ProblemTooLargeError(
+                f"Cannot read {path}: its {path.stat().st_size / 1e9:.3g} GB do not fit in the "
+                "memory that this process may use. Raise its limit, or use a larger machine."
+            ) from None
         cause = getattr(error, "strerror", None) or error
         raise InputError(
             f"Cannot read {path}: {cause}. It must be an array of numbers from numpy.save, which "

@@ -9,7 +9,7 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.errors import InputError, LmimorError
+from lmimor.errors import InputError, LmimorError, is_out_of_memory
 from lmimor.io.encoding import decode_integer, decode_model, encode_model, has_direct_term
 from lmimor.io.variables import Reading, model_from_variables
 from lmimor.models.interconnection import Model
@@ -113,6 +113,8 @@ def _undamaged() -> Iterator[None]:
     except LmimorError:
         raise
     except Exception as error:  # zipfile, zlib and NumPy each fail with errors of their own.
+        if is_out_of_memory(error):
+            raise MemoryError from error
         raise InputError(
             f"It is not a NumPy archive, or it is truncated or damaged ({error}). "
             "Save it again with numpy.savez or lmimor.save."

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from lmimor.errors import InputError
 from lmimor.reduction.result import Reduction
+from lmimor.spelling import visible_lines
 from lmimor.systems.system import System
 
 if TYPE_CHECKING:
@@ -69,6 +70,7 @@ def shade_band(ax: "Axes", results: Iterable[Reduction | None]) -> None:
 
 def literal(text: str) -> str:
     """A user's name in a form that Matplotlib shows as it is."""
+    text = visible_lines(text)
     # Legends drop a label that starts with an underscore.
     return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")
 

@@ -1,7 +1,7 @@
 """What a user asks for, and how a total order is shared among blocks."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,13 +37,22 @@ class Request:
     tol: float | None = None
     untouched: frozenset[int] = frozenset()
     percent: float | None = None
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, model: Partitioned, order: Any, tol: Any, untouched: Any = ()) -> "Request":
+        several = np.iterable(untouched) and not isinstance(untouched, str)
+        entries = list(untouched) if several else [untouched]
+        request = cls._checked(model, order, tol, entries)
+        named = {"order": order if isinstance(order, Mapping) else (), "untouched": entries}
+        return replace(request, notes=tuple(_notes_on_shared_names(model, named)))
+
+    @classmethod
+    def _checked(cls, model: Partitioned, order: Any, tol: Any, untouched: list[Any]) -> "Request":
         if (order is None) == (tol is None):
             given = "Neither order nor tol" if order is None else "Both order and tol"
             raise InputError(f"{given} given. Give exactly one: a number of states, or an error.")
-        fixed = _untouched(model, untouched)
+        fixed = frozenset(i for entry in untouched for i in _positions(model, "untouched", entry))
         if isinstance(tol, str):
             return cls(percent=percentage("tol", tol), untouched=fixed)
         if tol is not None:
@@ -117,10 +126,16 @@ def lowest_order(
     return best
 
 
-def _untouched(model: Partitioned, untouched: Any) -> frozenset[int]:
-    several = np.iterable(untouched) and not isinstance(untouched, str)
-    entries = untouched if several else [untouched]
-    return frozenset(index for entry in entries for index in _positions(model, "untouched", entry))
+def _notes_on_shared_names(model: Partitioned, named: Mapping[str, Iterable[Any]]) -> Iterator[str]:
+    for argument, entries in named.items():
+        for entry in entries:
+            if len(found := _positions(model, argument, entry)) > 1:
+                shown = [*map(str, found[:_LISTED_NAMES]), *["…"] * (len(found) > _LISTED_NAMES)]
+                yield (
+                    f"{len(found)} subsystems have the name {entry!r}, at positions "
+                    f"{', '.join(shown)}, and {argument} was applied to each. To single one out, "
+                    "give its position."
+                )
 
 
 def _by_position(model: Partitioned, order: Mapping[Any, Any]) -> list[Any]:

@@ -176,7 +176,10 @@ class Reduction(Generic[Reduced]):
         return system if is_stable(system) else None
 
     def noting(self, *notes: str) -> "Reduction":
-        return replace(self, notes=(*self.notes, *notes))
+        """The result with these notes too. Each stands once, and a caution stays one."""
+        every = (*self.notes, *notes)
+        once = {n: n for n in every} | {n: n for n in every if isinstance(n, Caution)}
+        return replace(self, notes=tuple(once.values()))
 
     def widened(self, part: BoundPart) -> "Reduction":
         """The result for a model that lies at most this far from the one that was reduced."""

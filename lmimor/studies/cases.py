@@ -119,17 +119,25 @@ def same_conditions() -> Iterator[None]:
     """One BLAS thread, since rounding depends on their number, and no warning that a row notes."""
     global _running
     with _lock:
-        # Every time, since some libraries keep a limit for each thread.
-        limit = threadpool_limits(1, user_api="blas")
         if not _running:
-            _settings.callback(limit.restore_original_limits)
+            _settings.callback(_restore, threadpool_limits(1, user_api="blas"))
             _settings.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", LmimorWarning)
+        # Every time, since some libraries keep a limit for each thread. It is entered and exited,
+        # since only that lets another thread set limits afterwards.
+        own = threadpool_limits(1, user_api="blas").__enter__()
         _running += 1
     try:
         yield
     finally:
         with _lock:
+            own.__exit__(None, None, None)
             _running -= 1
             if not _running:
                 _settings.close()
+
+
+def _restore(limit: Any) -> None:
+    """Put back the limits from before `limit`, in whichever thread is the last one out."""
+    with limit:
+        pass

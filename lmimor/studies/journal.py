@@ -3,9 +3,10 @@
 import json
 import os
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from lmimor.errors import InputError
 from lmimor.io.atomic import atomic_write, require_writable
@@ -26,7 +27,7 @@ class Journal:
         if not path.exists() or not path.stat().st_size:
             with atomic_write(path) as stream:
                 stream.write(json.dumps({"format": _FORMAT, "version": _VERSION}).encode())
-        with path.open("rb") as stream:
+        with self._opened("rb", "read") as stream:
             self._require_header(stream.readline(1000))
             for line in stream:
                 with suppress(ValueError, KeyError, TypeError):
@@ -38,12 +39,23 @@ class Journal:
         """Save a value. `entries` gets it as it would be read back."""
         value = json.loads(json.dumps(value))
         line = json.dumps({"key": key, "value": value, "crc32": _checksum(key, value)})
-        with self._path.open("ab") as stream:
+        with self._opened("ab", "add a row to") as stream:
             # The line break comes first, so that a torn line cannot spoil the next one.
             stream.write(f"\n{line}".encode())
             stream.flush()
             os.fsync(stream.fileno())
         self.entries[key] = value
+
+    @contextmanager
+    def _opened(self, mode: str, action: str) -> Iterator[IO[bytes]]:
+        try:
+            with self._path.open(mode) as stream:
+                yield stream
+        except OSError as error:
+            raise InputError(
+                f"Cannot {action} {self._path}: {error.strerror or error}. The rows in it are "
+                "kept. Mend that, or copy the file elsewhere, and run the study again to go on."
+            ) from error
 
     def _require_header(self, line: bytes) -> None:
         header = None

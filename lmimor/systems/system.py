@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import lmimor
 from lmimor.arrays import Array, Matrix, block_diagonal, dense, identity_like, is_sparse, read_only
 from lmimor.errors import InputError
-from lmimor.spelling import printable
+from lmimor.spelling import printable, visible
 from lmimor.systems.algebra import Behaviour, Labels
 from lmimor.systems.evaluation import lu_response
 from lmimor.validation import counted, real_matrix, sample_time, shaped, signal_names
@@ -186,7 +186,7 @@ def common_sample_time(systems: Sequence[System]) -> float:
 def label(systems: Sequence[System], index: int) -> str:
     """How messages refer to one of several subsystems."""
     name = systems[index].name
-    return f"subsystem {index}" + ("" if name is None else f" ({name})")
+    return f"subsystem {index}" + ("" if name is None else f" ({visible(name)})")
 
 
 def _fitted(A: Any, B: Any, C: Any, D: Any) -> tuple[Matrix, Array, Array, Array]:

@@ -1,4 +1,5 @@
 import base64
+import errno
 import os
 import shutil
 import subprocess
@@ -149,3 +150,51 @@ def test_subsystem_files_are_checked_first(shell, line, message):
     code, _, err = shell(f"reduce {line} --order 1")
     assert (code, sorted(Path().iterdir())) == (2, before)
     assert message in " ".join(err.split())
+
+
+def fill_the_disk(monkeypatch, after):
+    calls = iter(range(100))
+
+    def fsync(_):
+        if next(calls) >= after:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+
+
+@pytest.mark.parametrize(("model", "files"), [("o.mat", 1), ("o.mtx", 5)])
+def test_model_and_certificate_are_replaced_together(shell, monkeypatch, model, files):
+    lmimor.save(model, diagonal(-5))
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    fill_the_disk(monkeypatch, files)
+    code, _, err = shell(f"{LINE} -o {model} --certificate c.npz")
+    assert (code, "c.npz: No space left on device. Nothing was changed" in err) == (2, True)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_pictures_that_fail_name_what_was_written(shell, monkeypatch):
+    monkeypatch.setattr("lmimor.cli.outputs.rendered", lambda *_: b"")
+    fill_the_disk(monkeypatch, 2)
+    code, _, err = shell(f"{LINE} -o o.mat --plot p.png --report r.html")
+    assert (code, "wrote only o.mat;" in err, "Nothing" in err) == (2, True, False)
+    assert sorted(map(str, Path().iterdir())) == ["G.npz", "o.mat"]
+
+
+@pytest.mark.slow
+def test_control_characters_reach_no_terminal_and_no_picture(shell):
+    name, loop = "a\x1b[2J\x07\r\x9b\u202e\ufffe", lmimor.examples.feedback_loop()
+    signals = {"input_names": [name], "output_names": [name + "y"]}
+    lmimor.save("one.npz", diagonal(-1, -2).replace(name=name, **signals))
+    parts = [part.replace(name=name) for part in loop.subsystems]
+    lmimor.save("loop.npz", loop.replace(subsystems=parts))
+    texts = [
+        *shell("info loop.npz")[1:],
+        *shell("reduce loop.npz --order 99,1")[1:],
+        *shell("reduce loop.npz --order other=1")[1:],
+        *shell("reduce loop.npz --order 4,2 --method subsystem --plot loop.svg")[1:],
+        *shell("reduce one.npz --order 1 --method balanced --bode b.svg --report r.html")[1:],
+    ]
+    texts += [Path(file).read_text(encoding="utf-8") for file in ("loop.svg", "b.svg", "r.html")]
+    assert not set("".join(texts)) & set("\x1b\x07\r\x9b\u202e\ufffe")
+    assert sum(r"a\x1b[2J" in text for text in texts) == 6
+    assert all(ElementTree.parse(f).getroot().tag.endswith("svg") for f in ("loop.svg", "b.svg"))

@@ -1,10 +1,12 @@
 """The command as a process: what it imports, and Ctrl-C, pipes and encodings."""
 
+import json
 import os
 import signal
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -70,3 +72,47 @@ def test_a_table_stays_aligned_in_ascii():
     heading, row = done.stdout.splitlines()[-2:]
     assert (done.returncode, done.stderr, b"Hinf error" in heading) == (0, b"", True)
     assert heading.index(b"stable") == row.index(b"yes")
+
+
+NOISY = """
+import ctypes, os, lmimor
+reduce = lmimor.reduce
+def noisy(*arguments, **options):
+    ctypes.CDLL(None).printf(b"buffered by C\\n")
+    os.write(1, b"written at once\\n")
+    return reduce(*arguments, **options)
+lmimor.reduce = noisy
+from lmimor.cli import main
+main()
+"""
+
+
+@posix
+@pytest.mark.slow
+@pytest.mark.parametrize("closed", [False, True])
+def test_what_libraries_print_stays_out_of_the_json(closed):
+    line = "reduce example:sandberg-system --order 2 --method balanced --json"
+    done = subprocess.run(
+        [sys.executable, "-c", NOISY, *line.split()],
+        capture_output=True,
+        preexec_fn=(lambda: os.close(2)) if closed else None,
+    )
+    assert json.loads(done.stdout)["order"] == 2
+    assert closed or (b"buffered by C" in done.stderr and b"written at once" in done.stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
+def test_an_array_beyond_the_address_space_is_too_large(tmp_path):
+    import resource
+
+    for name, shape in {"A": (40_000, 40_000), "B": (40_000, 1), "C": (1, 40_000)}.items():
+        np.lib.format.open_memmap(tmp_path / f"{name}.npy", "w+", float, shape)  # a sparse file
+    done = subprocess.run(
+        [*COMMAND, "info", tmp_path],
+        capture_output=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33)),
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+    )
+    (tmp_path / "A.npy").unlink()
+    assert (done.returncode, b"12.8 GB" in done.stderr) == (5, True)

@@ -7,6 +7,7 @@ import pytest
 
 import lmimor
 from lmimor import InputError, System
+from lmimor.reduction.candidate import Caution
 from tests.support import diagonal
 
 G = diagonal(-1, -2, -4, -8, -16)
@@ -113,3 +114,22 @@ def test_a_loop_is_not_judged_by_a_lower_bound_that_its_wiring_rules_out():
     result = lmimor.reduce(loop, {"controller": 6}, method="subsystem", certify=True)
     assert result.bound > 100 * result.lower_bound
     assert "gives up the structure" in repr(result) and "times this" not in repr(result)
+
+
+@pytest.mark.parametrize(
+    ("order", "untouched", "kept"), [({"P": 2}, (), (2, 2)), (16, iter(["P"]), (10, 6))]
+)
+def test_a_name_that_two_subsystems_share_is_noted(order, untouched, kept):
+    loop = lmimor.examples.feedback_loop()
+    loop = loop.replace(subsystems=[part.replace(name="P") for part in loop.subsystems])
+    result = lmimor.reduce(loop, order, untouched=untouched, method="subsystem")
+    assert result.order == kept
+    assert result.notes[0].startswith("2 subsystems have the name 'P', at positions 0, 1")
+    assert "name" not in "".join(lmimor.reduce(loop, {1: 2}, method="subsystem").notes)
+
+
+def test_a_note_stands_once_and_a_caution_stays_one():
+    result = lmimor.reduce((-1, 1, 1), 0, method="balanced")
+    notes = result.noting("a", "b", Caution("a")).noting("b", "a").notes
+    assert (notes[-2:], len(notes)) == (("a", "b"), len(result.notes) + 2)
+    assert isinstance(notes[-2], Caution)

@@ -178,3 +178,37 @@ def test_a_dask_cluster():
         where = {"measure": lambda model, result: {"process": os.getpid()}, "executor": executor}
         [row] = study(lag(1), orders=0, methods="balanced", **where)
         assert row["process"] in client.run(os.getpid).values()
+
+
+def limits_after_studies():
+    def threads_within(limit):
+        with threadpool_limits(limit, user_api="blas"):
+            return max(p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas")
+
+    found = []
+    with ThreadPoolExecutor(2) as pool, ThreadPoolExecutor(1) as other:
+        for executor in (None, pool):
+            study(lag, {"pole": [1, 2, 3]}, orders=0, methods="balanced", executor=executor)
+            found += [other.submit(threads_within, n).result() for n in (1, 2)]
+    return found
+
+
+@pytest.mark.slow
+def test_other_threads_can_set_limits_after_a_study():
+    # In a process of its own, since this one's main thread holds a limit.
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        assert process.submit(limits_after_studies).result() == [1, 2, 1, 2]
+
+
+def test_a_file_that_cannot_grow_is_explained_and_resumed(tmp_path, monkeypatch):
+    options = {"orders": 0, "methods": "balanced", "file": tmp_path / "rows.jsonl"}
+    study(lag, {"pole": [1]}, **options)
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        with pytest.raises(lmimor.InputError, match=r"rows\.jsonl: No space left.*are kept"):
+            study(lag, {"pole": [1, 2, 3]}, **options)
+    assert study(lag, {"pole": [1, 3]}, **options).resumed == 1

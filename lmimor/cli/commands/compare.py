@@ -10,6 +10,7 @@ from lmimor.cli import arguments
 from lmimor.cli.flags import as_flags, method_options, with_method_flags
 from lmimor.cli.terminal import compute, print_json, print_lines, print_problem, print_table
 from lmimor.errors import InputError
+from lmimor.spelling import visible
 
 
 @with_method_flags
@@ -64,7 +65,7 @@ def compare_command(
         print()
         print_table(comparison._table())
         for label, text in comparison._remarks():
-            print(f"\n{label}: {text}", flush=True)
+            print("\n" + visible(f"{label}: {text}"), flush=True)
     if all(row.result is None for row in rows):
         raise InputError("No method gave a result. Each one's reason names a remedy.")
     for path in paths.values():

@@ -90,8 +90,7 @@ def _draw(figure: "Figure", source: str, facts: "Facts") -> None:
     ax = axes(figure_or_new(figure, (8, 5.5)).add_subplot())
     values, kept = np.array(facts.hankel_values), facts.unstable_poles or 0
     draw_order_chart(ax, values, facts.hinf_norm or 0.0, kept)
-    name = Path(source).name.encode("utf-8", "backslashreplace").decode()
-    figure.suptitle(literal(name + " (estimates)" * facts.estimated))
+    figure.suptitle(literal(Path(source).name + " (estimates)" * facts.estimated))
 
 
 def _size(model: "Model") -> dict[str, Any]:

@@ -110,7 +110,7 @@ def reduce_command(
         settings = {"method": method, "order": order, "tol": tol, "dt": dt, "names": names}
         settings["engine"] = engine
         settings["closed_loop"] = "yes" if closed_loop else None
-        written += _draw(paths, source, inputs, result, lines, settings | options)
+        written += _draw(paths, source, inputs, result, lines, settings | options, written)
     finally:  # the result must not be lost over its picture
         if as_json:
             print_json(_fields(inputs, result, error, seconds))
@@ -134,6 +134,7 @@ def _require_possible_with_engine(files: dict[str, str | None], inputs: "Inputs"
 def _save(paths: dict[str, Path], result: "lmimor.Reduction") -> list[tuple[str, str]]:
     """Write the model, its subsystems and the certificate, and return a line on each."""
     from lmimor.cli.outputs import subsystem_files
+    from lmimor.io.atomic import together
 
     files: list[tuple[str, Path, object]] = []
     if "-o" in paths:
@@ -143,8 +144,8 @@ def _save(paths: dict[str, Path], result: "lmimor.Reduction") -> list[tuple[str,
         files += [("subsystem", file, part) for file, part in parts.items()]
     if "--certificate" in paths and result.certificate is not None:
         files.append(("certificate", paths["--certificate"], result.certificate))
-    for _, file, content in files:
-        with tidy_on_interrupt():
+    with tidy_on_interrupt(), together():
+        for _, file, content in files:
             lmimor.save(file, content)
     return [(label, str(file)) for label, file, _ in files]
 
@@ -156,9 +157,10 @@ def _draw(
     result: "lmimor.Reduction",
     summary: list[tuple[str, str]],
     settings: dict[str, Any],
+    saved: list[tuple[str, str]],
 ) -> list[tuple[str, str]]:
     """Write the plots and the report, and return a line on each."""
-    from lmimor.cli.outputs import rendered, write_bytes, write_figure
+    from lmimor.cli.outputs import drawn, rendered, write_together
     from lmimor.cli.report import page
 
     flags: list[str] = [flag for flag in ("--plot", "--report") if flag in paths]
@@ -174,14 +176,13 @@ def _draw(
             for flag in flags
         ]
 
-    for flag, content in zip(flags, compute("Drawing", contents) if flags else [], strict=True):
-        write_bytes(paths[flag], content)
+    made = dict(zip(flags, compute("Drawing", contents) if flags else [], strict=True))
     if "--bode" in paths:
-        write_figure(
-            paths["--bode"], lambda on: lmimor.plotting.bode(inputs.model, result, figure=on)
+        made["--bode"] = drawn(
+            lambda on: lmimor.plotting.bode(inputs.model, result, figure=on), paths["--bode"].suffix
         )
-        flags.append("--bode")
-    return [(flag.removeprefix("--"), str(paths[flag])) for flag in flags]
+    write_together({paths[flag]: made[flag] for flag in made}, [file for _, file in saved])
+    return [(flag.removeprefix("--"), str(paths[flag])) for flag in made]
 
 
 def _summary(

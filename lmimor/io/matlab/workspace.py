@@ -7,7 +7,7 @@ from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
-from lmimor.errors import InputError, LmimorError
+from lmimor.errors import InputError, LmimorError, is_out_of_memory
 from lmimor.resources import require_memory
 
 # Longer arrays of structs or cells, and deeper nests, are logs rather than models.
@@ -72,6 +72,8 @@ def mat_io() -> Any:
             import matio
         finally:
             pandas.options = options
+    except MemoryError:
+        raise
     except Exception as error:
         raise ImportError(
             f"This MATLAB file needs the package mat-io, which fails to import ({error}). "
@@ -90,6 +92,8 @@ def undamaged() -> Iterator[None]:
     except (LmimorError, MemoryError, ImportError):
         raise
     except Exception as error:  # The parsers fail on damaged bytes with any kind of error.
+        if is_out_of_memory(error):
+            raise MemoryError from error
         raise InputError(
             f"It is not a MATLAB file, or it is truncated or damaged ({error}). "
             "Save it again, in MATLAB or Octave with save -v7."

@@ -14,9 +14,10 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 from lmimor.arrays import Matrix
-from lmimor.errors import InputError
+from lmimor.errors import InputError, is_out_of_memory
 from lmimor.io.atomic import atomic_write_all, require_writable
-from lmimor.io.mapped import open_array
+from lmimor.io.mapped import read_array
+from lmimor.io.steady import steadily
 from lmimor.io.text import abaqus, delimited, market
 from lmimor.io.text.decoding import read_text
 from lmimor.io.text.delimited import Comma, Table
@@ -46,6 +47,11 @@ Choice = dict[str, Table]
 
 
 def read(path: Path, names: Mapping[str, str] | None = None) -> Reading:
+    folder = path if _is_folder(path) else path.parent
+    return steadily(partial(_read, path, names), partial(sources, path, names), folder)
+
+
+def _read(path: Path, names: Mapping[str, str] | None) -> Reading:
     names = variable_names(names)
     members = find_set(path, names)
     roles = _roles(members, names)
@@ -105,7 +111,7 @@ def _contents(
     leads = [roles.get(role) for role in ("A", "M", "K") if role in square]
     for member in members:
         if member.ending == ARRAY_ENDING:
-            readings[member.variable] = [Table(np.asarray(open_array(member.path)))]
+            readings[member.variable] = [Table(read_array(member.path))]
             continue
         try:
             text = read_text(member.path)
@@ -117,6 +123,8 @@ def _contents(
             else:
                 readings[member.variable] = delimited.parse(text, square=member in leads)
         except (InputError, OSError) as error:
+            if is_out_of_memory(error):
+                raise
             cause = f"{error.strerror}." if isinstance(error, OSError) else error
             raise InputError(f"{member.path.name}: {cause}") from None
     known = [readings[m.variable][0].matrix for m in leads if m and m.variable in readings]
