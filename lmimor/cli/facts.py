@@ -8,6 +8,7 @@ import scipy.linalg as la
 
 from lmimor.arrays import Array
 from lmimor.errors import LmimorError, UnstableError
+from lmimor.measures.accurate_schur import accurate_form
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
 from lmimor.measures.norms import is_stable
 from lmimor.measures.peak.level_sets import local_peak, peak_gain
@@ -17,6 +18,7 @@ from lmimor.progress import expect, stage
 from lmimor.reduction.factorizations import DENSE_SECONDS
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
+from lmimor.systems.hidden import hidden_poles_hint
 from lmimor.systems.splitting import split_at_boundary
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
@@ -101,11 +103,13 @@ def _examine_dense(system: System, facts: Facts) -> None:
         with stage("finding the poles"):
             proper = proper_form(system)
             facts.algebraic_states = system.order - proper.order
-            form = TriangularModel(proper)
+            form = accurate_form(proper, TriangularModel(proper))
             facts.stable, facts.unstable_poles = form.is_stable, 0
         if not facts.stable:
-            split = split_at_boundary(proper)
+            split = split_at_boundary(form.system)
             facts.unstable_poles, form = split.outer.order, TriangularModel(split.inner)
+            if hint := hidden_poles_hint(proper):
+                facts.notes.append(hint.strip())
             if not split.inner.order:
                 facts.notes.append("No pole is stable, so there are no norms or Hankel values.")
                 return

@@ -97,6 +97,13 @@ def loops(A: Array) -> Array:
     return _components(A, "strong")
 
 
+def poles_by_blocks(A: Array) -> Array:
+    """The eigenvalues of each set of states that drive each other, which is the more accurate."""
+    groups = loops(A)
+    blocks = (A[np.ix_(groups == group, groups == group)] for group in np.unique(groups))
+    return np.concatenate([np.zeros(0, complex), *map(np.linalg.eigvals, blocks)])
+
+
 def loop_sizes(A: Array, labels: Array) -> Array:
     """For each state, the 1-norm of the diagonal block of the states that share its label."""
     sizes = np.zeros(labels.max(initial=0) + 1)

@@ -18,6 +18,7 @@ from lmimor.measures.coordinates import Coordinates, Midpoint
 from lmimor.measures.error_balancing import BREAKDOWNS, balanced_states
 from lmimor.models.ball_system import BallSystem
 from lmimor.models.interconnection import Model, as_system
+from lmimor.progress import stage
 from lmimor.resources import blas_threads, fits_in_memory
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.realization import factor_regular
@@ -29,6 +30,10 @@ MOST_STATES = 1000
 _BYTES_PER_ENTRY = 1200.0
 # Above this condition number, rounding in a Schur form may decide whether a model is stable.
 DOUBTFUL = 1e12
+# A model is given better states if its `Sensitivity` exceeds either of these.
+_CONDITION, _SKEW = 1e8, 1e3
+# Above this order the change takes longer than a method, so the limits are this much higher.
+_SMALL_ORDER, _PATIENCE = 100, 100
 # What is dropped below the diagonal may be this large, with each state in its own time scale.
 _NEGLIGIBLE = 1e-11
 # Rounding is taken to move a pole off the boundary by at most this many roundings of the norm of A.
@@ -90,7 +95,7 @@ class CarefulForm:
         with blas_threads(system.order), np.errstate(all="ignore"):
             for stable in (True, False):
                 try:
-                    found = balanced_states(system, stable, 0.0)[-1]
+                    found = balanced_states(Coordinates.of(system), stable, 0.0)[-1]
                     dropped, coordinates, kept = _triangular(found.coordinates)
                     model = coordinates.model
                     image = System(model.A * kept, model.B, model.C, model.D)
@@ -114,6 +119,54 @@ class CarefulForm:
         assert AB is not None  # E is the identity, nearly
         A, B = np.hsplit(AB.high, [system.order])
         return original.replace(A=A * _pattern(self.image.A), B=B, C=system.C.high, E=None)
+
+
+def better_form(
+    model: Model, plain: TriangularModel, alpha: float | None = None
+) -> CarefulForm | None:
+    """The careful form, if the `plain` one is too sensitive to rounding and this one is not."""
+    if plain.system.order < 2 or not is_affordable(plain.system):
+        return None
+    condition, skew, _ = plain.sensitivity
+    limit = 1 if plain.system.order <= _SMALL_ORDER else _PATIENCE
+    if max(condition / _CONDITION, skew / _SKEW) <= limit or is_plainly_marginal(plain):
+        return None
+    with stage("changing coordinates"):
+        system = enclose(model)
+        form = CarefulForm.of(system if alpha is None else system.shifted(alpha))
+    if form is None or form.inaccuracy > EPS * condition:
+        return None
+    # Rounding scatters a multiple pole on the boundary to both sides. It must be kept as a whole.
+    return form if form.is_stable or not form.fragile else None
+
+
+def accurate_form(
+    model: Model, plain: TriangularModel, alpha: float | None = None
+) -> TriangularModel:
+    """`plain`, or its transfer function in better states if it needs them."""
+    form = better_form(model, plain, alpha)
+    return plain if form is None else TriangularModel(form.like(plain.system))
+
+
+def accurate_poles(plain: TriangularModel) -> Array:
+    """Each loop of A gets better states alone, so that a cascade keeps its multiple poles."""
+    if plain.sensitivity.skew <= _SKEW and plain.sensitivity.condition <= _CONDITION:
+        return plain.poles
+    G, labels = plain.system, loops(plain.system.A)
+    if not labels.any():
+        return accurate_form(G, plain).poles
+    parts = (
+        System(G.A[np.ix_(own, own)], np.ones(own.sum()), np.ones(own.sum()), dt=G.dt)
+        for own in labels == np.unique(labels)[:, None]
+    )
+    return np.concatenate(
+        [
+            accurate_form(part, TriangularModel(part)).poles
+            if part.order > 2
+            else np.linalg.eigvals(part.A)
+            for part in parts
+        ]
+    )
 
 
 def _pattern(T: Array) -> Array:

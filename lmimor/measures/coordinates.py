@@ -11,9 +11,10 @@ import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_entry, scaled
 from lmimor.equations.precision.balls import equilibrating_exponents
+from lmimor.equations.scaling import state_rates, tested_scales
 from lmimor.equations.schur import SchurForm, loops
 from lmimor.models.ball_system import BallSystem
-from lmimor.systems.realization import rescale, state_scales
+from lmimor.systems.realization import rate_matrix, rescale, state_scales
 from lmimor.systems.system import System
 
 # A model is stiff if a pole is nearer to the axis than this share of the largest entry of A.
@@ -84,15 +85,7 @@ class Midpoint:
 
     @cached_property
     def rates(self) -> Array:
-        """How fast each state is: A / sqrt(rates rates') has entries of size 1 in each row."""
-        sizes = np.maximum(np.abs(self.A), np.abs(self.A.T))
-        root = np.sqrt(sizes.max(axis=1))
-        for _ in range(12):
-            step = (sizes / root).max(axis=1) / root
-            root *= np.sqrt(step)
-            if step.min() > 0.5:
-                break
-        return np.asarray(root**2)
+        return state_rates(self.A)
 
     @cached_property
     def reach(self) -> tuple[float, float]:
@@ -124,15 +117,29 @@ class Coordinates:
         )
         if not (np.isfinite(A).all() and np.isfinite(B).all()):
             raise np.linalg.LinAlgError("overflow")
-        if system.discrete:  # the poles of a fast-sampled model differ only in A - I
-            A = A - np.eye(len(A))
-        plain = System(A, B, even.C.high)
+        plain = System(A, B, even.C.high, dt=system.discrete)
         scales = state_scales(plain)
-        columns = columns + np.frexp(scales)[1] - 1 + _group_exponents(rescale(plain, scales))
+        plain = rescale(plain, scales)
+        parts = rate_matrix(plain), plain.B, plain.C
+        by_groups = tested_scales(*parts, np.ldexp(1.0, _group_exponents(*parts)), system.discrete)
+        columns = columns + np.frexp(scales)[1] + np.frexp(by_groups)[1] - 2
         rows = equilibrating_exponents(np.ldexp(system.E.high, columns))[0]
         even = system.scaled(rows, columns)
         T, V = (np.diag(np.ldexp(1.0, exponents)) for exponents in (rows, columns))
         return cls(((T, V),), system, even, Midpoint.of(even))
+
+    @classmethod
+    def as_given(cls, system: BallSystem) -> "Coordinates":
+        """In the model's own states, with only its equations scaled."""
+        rows = equilibrating_exponents(system.E.high)[0]
+        even = system.scaled(rows, np.zeros_like(rows))
+        factors = np.diag(np.ldexp(1.0, rows)), np.eye(system.order)
+        return cls((factors,), system, even, Midpoint.of(even))
+
+    def rotated(self) -> "Coordinates":
+        """In states that have none of the model's structure."""
+        Q = np.linalg.qr(np.random.default_rng(0).standard_normal(self.model.A.shape))[0]
+        return self.then(Q.T, Q)
 
     def extended(
         self, left: Array, right: Array, accuracy: float
@@ -177,24 +184,22 @@ def _schur(A: Array) -> SchurForm:
     return SchurForm(*la.schur(A, output="complex"))
 
 
-def _group_exponents(system: System) -> Array:
+def _group_exponents(A: Array, B: Array, C: Array) -> Array:
     """Powers of two that make each group of coupled states as easy to reach as to observe.
 
     The two models of an error system may split their gain between B and C in different ways.
     """
-    groups = loops(system.A)
+    groups = loops(A)
     order, count = np.argsort(groups, kind="stable"), groups.max() + 1
     starts = np.searchsorted(groups[order], np.arange(count))
 
     def largest(matrix: Array) -> Array:
         return np.maximum.reduceat(np.abs(matrix)[order], starts)
 
-    links = np.log2(largest(largest(system.A).T).T)
+    links = np.log2(largest(largest(A).T).T)
     root = np.where(np.isfinite(np.diagonal(links)), np.diagonal(links), 0.0) / 2
     links = np.where(np.tri(count, k=-1), links - root[:, None] - root, -np.inf)
-    reached, seen = (
-        np.log2(largest(M).max(axis=1, initial=0.0)) - root for M in (system.B, system.C.T)
-    )
+    reached, seen = (np.log2(largest(M).max(axis=1, initial=0.0)) - root for M in (B, C.T))
 
     def follow_links() -> None:
         for group in range(1, count):  # each comes after the groups that drive it

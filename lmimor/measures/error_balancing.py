@@ -18,7 +18,6 @@ from lmimor.equations.schur import SchurForm
 from lmimor.errors import CertificateError
 from lmimor.measures.coordinates import Coordinates, Midpoint, straightening
 from lmimor.measures.peak.search import rough_peak, searched_peak
-from lmimor.models.ball_system import BallSystem
 from lmimor.progress import report
 from lmimor.systems.balancing import Balancing
 
@@ -46,13 +45,13 @@ class Balanced:
     least: float
 
 
-def balanced_states(system: BallSystem, stable: bool, wanted: float) -> list[Balanced]:
+def balanced_states(start: Coordinates, stable: bool, wanted: float) -> list[Balanced]:
     """Balance again and again, until no Hankel singular value is far above the peak or `wanted`.
 
     Returns the last one or two sets of states, the best last.
     """
     found: list[Balanced] = []
-    coordinates = _with_clear_poles(Coordinates.of(system), stable)
+    coordinates = _with_clear_poles(start, stable)
     peak = rough_peak(coordinates.model)
     negligible = max(1e-40 * math.prod(coordinates.model.reach), 1e-240)
     for _ in range(_MOST_BALANCINGS):

@@ -20,6 +20,8 @@ from lmimor.errors import InputError, UnstableError, warn
 from lmimor.measures.accurate_schur import (
     DOUBTFUL,
     CarefulForm,
+    accurate_form,
+    accurate_poles,
     enclose,
     is_affordable,
     is_plainly_marginal,
@@ -95,7 +97,7 @@ def _by_low_rank(
 def poles(model: Any) -> Array:
     """The finite eigenvalues of (A, E), sorted by real part."""
     with _triangular(model) as form:
-        return np.sort_complex(form.poles)
+        return np.sort_complex(accurate_poles(form))
 
 
 def is_stable(model: Any) -> bool:
@@ -154,7 +156,8 @@ def hankel_singular_values(model: Any) -> Array:
     model = as_model(model)
     if (found := _by_low_rank(model, _low_rank_values)) is not None:
         return found
-    with _triangular(model) as form:
+    with _triangular(model) as plain:
+        form = accurate_form(model, plain)
         form.require_stable(remedy="Only a stable model has Hankel singular values.")
         return np.asarray(la.svdvals(form.observability_factor.T @ form.controllability_factor))
 
@@ -236,9 +239,12 @@ def h2_norm(model: Any, *, alpha: float | None = None) -> float:
     model = as_model(model)
     if (found := _by_low_rank(model, _low_rank_h2_norm, np.inf, alpha)) is not None:
         return found
-    with _triangular(model, alpha) as form:
+    with _triangular(model, alpha) as plain:
+        if plain.system.D.any() and not plain.system.is_discrete:
+            return np.inf
+        form = accurate_form(model, plain, alpha)
         system = form.system
-        if not form.is_stable or (system.D.any() and not system.is_discrete):
+        if not form.is_stable:
             return np.inf
         return float(la.norm(np.append(system.C @ form.controllability_factor, system.D)))
 

@@ -8,15 +8,20 @@ import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, dense, identity_like, is_sparse, largest_entry
 from lmimor.errors import InputError
+from lmimor.measures.accurate_schur import accurate_form
 from lmimor.models.interconnection import as_system
 from lmimor.resources import blas_threads
-from lmimor.systems.descriptor import proper_form
-from lmimor.systems.integrators import split_integrators
+from lmimor.systems.descriptor import has_singular_E, proper_form
+from lmimor.systems.integrators import has_rounded_integrator, split_integrators, without_residue
 from lmimor.systems.operators import is_invertible, is_large
-from lmimor.systems.realization import solve_regular, well_scaled
+from lmimor.systems.realization import solve_regular, standard_form, well_scaled
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 from lmimor.validation import real_matrix
+
+# Only in states this skewed can a step of refinement fall short. It is enough if it changes the
+# response by less than this share.
+_SKEW, _SETTLED = 1e3, 1e-8
 
 
 def frequency_response(model: Any, frequencies: Any) -> Array:
@@ -29,12 +34,23 @@ def frequency_response(model: Any, frequencies: Any) -> Array:
             values = np.array([system._at(point) for point in points], complex)
             values = values.reshape(len(points), *system.D.shape)
         else:
-            values = TriangularModel(system).transfer(points)
+            values = _dense_response(system, points)
     singular = ~np.isfinite(values).all(axis=(1, 2))
     if singular.any():
         raise InputError(
             f"The model has a pole at the frequency {omega[singular][0]:g}. Leave that one out."
         )
+    return values
+
+
+def _dense_response(system: System, points: Array) -> Array:
+    """From the Schur form, or from better states where refinement does not settle."""
+    form = TriangularModel(system)
+    values = form.transfer(points)
+    if values.size and np.isfinite(values).all() and form.sensitivity.skew > _SKEW:
+        change = np.abs(values - form.transfer(points, refined=False)).max(axis=(1, 2))
+        if (unsettled := change > _SETTLED * largest_entry(values)).any():
+            values[unsettled] = accurate_form(system, form).transfer(points[unsettled])
     return values
 
 
@@ -74,7 +90,7 @@ def dc_gain(model: Any) -> Any:
     with blas_threads(system.order):
         gain = _regular_dc_gain(system)
         if gain is None:
-            gain = _integrating_dc_gain(well_scaled(proper_form(system)))
+            gain = _integrating_dc_gain(well_scaled(without_residue(_plain(system))))
     return float(gain[0, 0]) if gain.shape == (1, 1) else gain
 
 
@@ -87,7 +103,13 @@ def _regular_dc_gain(system: System) -> Array | None:
     if is_large(system):
         return system._at(point) if is_invertible(pencil) else None
     states = solve_regular(dense(pencil), system.B)
-    return None if states is None else system.C @ states + system.D
+    if states is None or (not has_singular_E(system) and has_rounded_integrator(_plain(system))):
+        return None
+    return np.asarray(system.C @ states + system.D)
+
+
+def _plain(system: System) -> System:
+    return standard_form(proper_form(system))
 
 
 def _integrating_dc_gain(system: System) -> Array:

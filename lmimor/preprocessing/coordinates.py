@@ -3,23 +3,17 @@
 from dataclasses import replace
 
 from lmimor.arrays import EPS
-from lmimor.measures.accurate_schur import CarefulForm, enclose, is_affordable, is_plainly_marginal
+from lmimor.measures.accurate_schur import CarefulForm, better_form, is_affordable
 from lmimor.measures.error_norms import HINF, Band, FactorNorm, Linf, Weighted
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.substitution import Substitution
-from lmimor.progress import stage
 from lmimor.reduction.candidate import Candidate, Measurement
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Request
 from lmimor.systems.descriptor import has_singular_E
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
-
-# A model is given better states if its `Sensitivity` exceeds either of these.
-_CONDITION, _SKEW = 1e8, 1e3
-# Above this order the change takes longer than the method, so the limits are this much higher.
-_SMALL_ORDER, _PATIENCE = 100, 100
 
 
 class BetterStates(Substitution):
@@ -93,13 +87,4 @@ def _is_eligible(system: System) -> bool:
 
 
 def _better(system: System, plain: TriangularModel | None) -> CarefulForm | None:
-    if plain is None:
-        return None
-    condition, skew, _ = plain.sensitivity
-    limit = 1 if system.order <= _SMALL_ORDER else _PATIENCE
-    if max(condition / _CONDITION, skew / _SKEW) <= limit or is_plainly_marginal(plain):
-        return None
-    with stage("changing coordinates"):
-        form = CarefulForm.of(enclose(system))
-    # Rounding scatters a multiple pole on the boundary to both sides. It must be kept as a whole.
-    return form if form is not None and (form.is_stable or not form.fragile) else None
+    return None if plain is None else better_form(system, plain)

@@ -4,7 +4,8 @@ The model is balanced until its output is no longer a small difference, and its 
 those states. A Riccati equation at a level just above the peak then gives the storage function.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import Array, largest_entry, scaled, symmetric_part
+from lmimor.arrays import EPS, Array, largest_entry, scaled, symmetric_part
 from lmimor.certificates.error_system import fits, require_fit
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.errors import CertificateError
-from lmimor.measures.coordinates import Midpoint
+from lmimor.measures.coordinates import Coordinates, Midpoint
 from lmimor.measures.error_balancing import BREAKDOWNS, Balanced, balanced_states
 from lmimor.measures.peak.search import searched_peak
 from lmimor.models.ball_system import BallSystem
@@ -37,6 +38,15 @@ _MARGINS = (5e-2, 1e-3, 1e-5)
 _CHEAP_PENCIL = 40
 # The least bound stated, far enough from underflow for the check.
 _LEAST_BOUND = 1e-290
+# The search begins in other states if it fails, or ends this many times above the peak.
+_LOOSE = 1.02
+_Start = Callable[[BallSystem], Coordinates]
+_STARTS: tuple[_Start, ...] = (
+    Coordinates.of,
+    Coordinates.as_given,
+    lambda system: Coordinates.of(system).rotated(),
+)
+_CHEAP_RETRY = 300
 
 
 class GainProof(NamedTuple):
@@ -67,17 +77,21 @@ def prove_gain(system: BallSystem, *, stable: bool, at_most: float | None = None
     )
     wanted = float(at_most) if at_most is not None and 0 < at_most < np.inf else 0.0
     with stage("proving the bound"), blas_threads(system.order), np.errstate(all="ignore"):
-        for level in dict.fromkeys([wanted, 0.0]):
+        best, refusal = None, None
+        for start in _STARTS[: 3 if system.order <= _CHEAP_RETRY else 2]:
             try:
-                for proof in _candidates(system, stable, level):
-                    report(f"checking a bound of {proof.bound:.6g}")
-                    with suppress(CertificateError):
-                        check_gain(system, proof.storage, proof.bound, stable=stable)
-                        return proof
-            except CertificateError:
-                raise
-            except BREAKDOWNS:
-                continue
+                proof = _first_proof(system, start, stable, wanted)
+            except CertificateError as failure:
+                proof, refusal = None, refusal or failure
+            if proof is not None and (best is None or proof.bound < best.bound):
+                best = proof
+            if best is not None and not _is_loose(system, best, wanted):
+                break
+            report("trying other coordinates")
+    if best is not None:
+        return best
+    if refusal is not None:
+        raise refusal
     raise CertificateError(
         "No bound on the error could be proven: a pole lies on the stability boundary or too near "
         "it, or the models are too ill-conditioned for double precision. Split off integrators "
@@ -85,7 +99,35 @@ def prove_gain(system: BallSystem, *, stable: bool, at_most: float | None = None
     )
 
 
-def _candidates(system: BallSystem, stable: bool, wanted: float) -> Iterator[GainProof]:
+def _first_proof(
+    system: BallSystem, start: _Start, stable: bool, wanted: float
+) -> GainProof | None:
+    for level in dict.fromkeys([wanted, 0.0]):
+        try:
+            for proof in _candidates(system, start, stable, level):
+                report(f"checking a bound of {proof.bound:.6g}")
+                with suppress(CertificateError):
+                    check_gain(system, proof.storage, proof.bound, stable=stable)
+                    return proof
+        except CertificateError:
+            raise
+        except BREAKDOWNS:
+            continue
+    return None
+
+
+def _is_loose(system: BallSystem, proof: GainProof, wanted: float) -> bool:
+    """Whether the bound is far above the peak, and above the rounding in the model's entries."""
+    if not system.order or proof.bound <= max(_LOOSE * proof.peak, wanted, 2 * _LEAST_BOUND):
+        return False
+    with suppress(*BREAKDOWNS):
+        return proof.bound > EPS * math.prod(Coordinates.as_given(system).model.reach)
+    return True
+
+
+def _candidates(
+    system: BallSystem, start: _Start, stable: bool, wanted: float
+) -> Iterator[GainProof]:
     """Proofs to check: of `wanted` unless that is 0, and then of ever wider bounds."""
     if not system.order:
         peak = float(la.norm(system.D.high, 2)) if system.D.high.size else 0.0
@@ -96,7 +138,7 @@ def _candidates(system: BallSystem, stable: bool, wanted: float) -> Iterator[Gai
         return
     search, *coarser = (
         replace(each, least=max(each.least, _LEAST_BOUND))
-        for each in reversed(balanced_states(system, stable, wanted))
+        for each in reversed(balanced_states(start(system), stable, wanted))
     )
     if wanted > search.peak * (1 + _LEAST_SLACK):
         yield from _proofs(search, wanted)

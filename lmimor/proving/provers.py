@@ -21,6 +21,7 @@ from lmimor.errors import CertificateError, ProblemTooLargeError
 from lmimor.measures.error_norms import HINF, Band, Linf, Weighted
 from lmimor.measures.norms import hinf_norm
 from lmimor.measures.peak.distance import rounding_allowance
+from lmimor.measures.peak.level_sets import local_peak
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.low_rank import PROJECTION_PART
@@ -34,10 +35,14 @@ from lmimor.reduction.evidence import Evidence
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary
+from lmimor.systems.triangular import TriangularModel
 
 # Unasked, a proof is not worth more than so many times the estimate, unless it is still a tiny
 # share of the model's gain.
 _TOO_LOOSE, _TINY_SHARE = 10.0, 1e-6
+# A tight bound leaves at most this share of the error for measuring it, and gets a note if it is
+# this many times the error. Neither holds below this share of the gain.
+_MOST_CUSHION, _LOOSE, _ROUNDING_SHARE = 0.05, 1.5, 1e-12
 
 Prover = Callable[[Case], Evidence | None]
 
@@ -130,7 +135,9 @@ def _tightly(case: Case) -> Evidence:
     """The bounded-real proof of the claim, just above the error."""
     if reason := _obstacle(case):
         raise CertificateError(reason)
-    return _with_bound_of(case.candidate, _tight_proof(case.claim, case.inner))
+    certificate, peak = _tight_proof(case.claim, case.inner)
+    evidence = _with_bound_of(case.candidate, certificate)
+    return evidence.noting(*_on_looseness(case, certificate.bound, peak))
 
 
 def _about_substitute(case: Case) -> Evidence | None:
@@ -146,7 +153,7 @@ def _about_substitute(case: Case) -> Evidence | None:
         claim = Claim(whole, small)
     else:
         return None
-    certificate = _tight_proof(claim, inner).for_substitute(case.claim, case.way)
+    certificate = _tight_proof(claim, inner)[0].for_substitute(case.claim, case.way)
     return _with_bound_of(case.candidate, certificate)
 
 
@@ -262,11 +269,35 @@ def _obstacle(case: Case) -> str:
     return ""
 
 
-def _tight_proof(claim: Claim, inner: Candidate) -> BoundedRealCertificate:
-    """The tight proof, or near rounding one that leaves room for measuring the error."""
-    cushion, expected = _cushion(inner), inner.bound or 0.0
-    near_rounding = inner.is_measured and expected * PROOF_SLACK < cushion
-    return prove_claim(claim, at_most=expected + cushion if near_rounding else None)[0]
+def _tight_proof(claim: Claim, inner: Candidate) -> tuple[BoundedRealCertificate, float]:
+    """As `prove_claim`. Near rounding, the bound leaves some room for measuring the error."""
+    expected = inner.bound or 0.0
+    if not (inner.is_measured and expected * PROOF_SLACK < (cushion := _cushion(inner))):
+        return prove_claim(claim)
+    # Beside a barely damped pole the cushion can dwarf an error that is known to many digits.
+    cushion = min(cushion, max(_MOST_CUSHION * expected, _negligible(inner)))
+    return prove_claim(claim, at_most=expected + cushion)
+
+
+def _on_looseness(case: Case, bound: float, peak: float) -> list[str]:
+    """A note if a bound that should be tight is not. `peak` is the proof's own measurement."""
+    if bound <= _LOOSE * min(peak, case.inner.bound or np.inf):
+        return []
+    if bound <= 2 * _negligible(case.inner) or bound <= _LOOSE * (error := case.candidate.error()):
+        return []
+    return [
+        f"The bound of {bound:.3g} is far above the measured error of {error:.3g}. Rounding allows "
+        "no tighter proof in any coordinates that were tried: the error is too small beside the "
+        "model's entries, or a pole is too near the stability boundary."
+    ]
+
+
+def _negligible(inner: Candidate) -> float:
+    """An error that is rounding beside the gain of a stable reduced model."""
+    if not inner.stable:
+        return 0.0
+    gain = float(local_peak(TriangularModel(proper_form(as_system(inner.model)))))
+    return _ROUNDING_SHARE * gain if np.isfinite(gain) else 0.0
 
 
 def _cushion(inner: Candidate) -> float:

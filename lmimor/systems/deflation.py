@@ -6,8 +6,9 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, scaled
-from lmimor.equations.schur import loops
-from lmimor.systems.realization import well_scaled
+from lmimor.equations.scaling import suggested_scales
+from lmimor.equations.schur import poles_by_blocks
+from lmimor.systems.realization import rate_matrix, rescale
 from lmimor.systems.system import System
 
 # A pole is tried if the equilibrated [A - λI, B] is this near to losing rank.
@@ -25,7 +26,8 @@ def deflated(system: System, is_same: Callable[[System], bool]) -> System:
     one state follows from the others. Unlike a rotation, eliminating it mixes no fast rows into
     slow ones, and keeps integrators exact.
     """
-    system = well_scaled(system)
+    # Elimination needs every entry in sight, even one that matters only far down the roll-off.
+    system = rescale(system, suggested_scales(rate_matrix(system), system.B, system.C))
     best = _swept(system, is_same, (_itself, _dual))
     if best.order == system.order:
         return best
@@ -43,13 +45,6 @@ def _swept(
             ):
                 system = smaller
     return system
-
-
-def poles_by_blocks(A: Array) -> Array:
-    """The eigenvalues of each set of states that drive each other, which is the more accurate."""
-    groups = loops(A)
-    blocks = (A[np.ix_(groups == group, groups == group)] for group in np.unique(groups))
-    return np.concatenate([np.zeros(0, complex), *map(np.linalg.eigvals, blocks)])
 
 
 def _itself(system: System) -> System:

@@ -5,7 +5,8 @@ import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_entry
 from lmimor.errors import SolverError
-from lmimor.systems.realization import well_scaled
+from lmimor.systems.probes import Probes, response
+from lmimor.systems.realization import rate_matrix, well_scaled
 from lmimor.systems.splitting import split_poles
 from lmimor.systems.system import System
 
@@ -14,13 +15,64 @@ _ROUNDING = 64 * EPS
 _MOST_INTEGRATORS = 32
 
 
-def split_integrators(system: System) -> tuple[System, System]:
-    """G = Gi + rest. The A of Gi is exactly triangular, with all its poles at s = 0 or z = 1."""
-    system = well_scaled(system)
+def without_residue(system: System) -> System:
+    """A standard-form model, with zeros where a conversion has left rounding errors in A.
+
+    It is changed only if it has integrators, which such entries move off s = 0 or z = 1, and only
+    if its response at the frequencies of its other poles stays as it is. So the small entries of
+    a stiff model stay.
+    """
+    residue = _residue(system)
+    if not residue.any():
+        return system
+    offsets, count, size = _slowest_first(well_scaled(system))
+    if not count:
+        return system
+    cleaned, others = system.replace(A=system.A - residue), offsets[count:]
+    if not len(others):
+        others = np.array([-min(size, 0.5) if system.is_discrete else -size])
+    probes = Probes.around(others + system.is_discrete, system.is_discrete)
+    before, after = (response(G, probes.points) for G in (system, cleaned))
+    near = np.abs(before - after) <= 1e-8 * np.abs(before) + 1e-10 * probes.peaks(before)
+    # Far below those poles the integrators decide, and are meant to change.
+    low = np.abs(probes.points - system.is_discrete) < np.abs(others[0]) / 10
+    return cleaned if near[~low].all() else system
+
+
+def has_rounded_integrator(system: System) -> bool:
+    """Whether a standard-form model has a pole at s = 0 or z = 1, to within its entries' errors."""
+    try:
+        inverse = np.abs(np.linalg.inv(rate_matrix(system)).T)
+    except np.linalg.LinAlgError:
+        return True
+    # Each sum is the share by which the errors can change the determinant, to first order.
+    if np.sum(inverse * np.abs(system.A)) * _ROUNDING >= 1:
+        return _slowest_first(well_scaled(system))[1] > 0
+    moved = np.sum(inverse * np.abs(_residue(system)))
+    return bool(moved >= 0.5) and without_residue(system) is not system
+
+
+def _residue(system: System) -> Array:
+    """The entries of A, or of A - I, that are within rounding of zero beside their neighbours."""
+    rates = rate_matrix(system)
+    sizes = np.abs(rates)
+    beside = np.maximum(sizes.max(axis=0, initial=0), sizes.max(axis=1, initial=0)[:, None])
+    is_tiny = sizes <= np.minimum(4 * _ROUNDING * largest_entry(system.A), 1e-8 * beside)
+    return np.where(is_tiny, rates, 0.0)
+
+
+def _slowest_first(system: System) -> tuple[Array, int, float]:
+    """The poles' offsets from s = 0 or z = 1, how many are rounding, and the size of A."""
     size = (float(la.norm(system.A, 1)) if system.order else 0.0) or 1.0
     offsets = np.linalg.eigvals(system.A) - system.is_discrete
     offsets = offsets[np.argsort(np.abs(offsets))]
-    count = _multiplicity(offsets / size)
+    return offsets, _multiplicity(offsets / size), size
+
+
+def split_integrators(system: System) -> tuple[System, System]:
+    """G = Gi + rest. The A of Gi is exactly triangular, with all its poles at s = 0 or z = 1."""
+    system = well_scaled(system)
+    offsets, count, size = _slowest_first(system)
     split = with_slowest_apart(system, count)
     if split is None:
         return system.replace(A=[], B=[], C=[], D=0 * system.D), system

@@ -8,18 +8,20 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
+from lmimor.equations.schur import poles_by_blocks
 from lmimor.errors import SolverError
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import Balancing, balance_blocks
-from lmimor.systems.deflation import deflated, poles_by_blocks
+from lmimor.systems.copies import without_copies
+from lmimor.systems.deflation import deflated
+from lmimor.systems.descriptor import proper_form
+from lmimor.systems.hidden import unstable_and_stable, visible_part
+from lmimor.systems.integrators import without_residue
 from lmimor.systems.probes import Probes, response, rounding_effect
 from lmimor.systems.realization import project, standard_form
-from lmimor.systems.splitting import split_poles
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 
-# Poles this near the stability boundary, relatively, may be a multiple pole that lies on it.
-_MARGIN = 1e-6
 _DEFAULT_TOL = 1e-12
 # The share of the gain at a frequency by which two forms of one model may differ.
 _SAME = 1e-8
@@ -30,7 +32,7 @@ _ALWAYS_DEFLATED, _EVER_DEFLATED = 40, 150
 
 def balanced_form(system: System) -> System:
     """See `lmimor.balanced_realization`."""
-    system = standard_form(system)
+    system = standard_form(proper_form(system))
     with blas_threads(system.order):
         form = TriangularModel(system)
         form.require_stable(remedy="Only a stable model can be balanced; see minimal_realization.")
@@ -39,28 +41,34 @@ def balanced_form(system: System) -> System:
 
 def minimal_form(given: System, tol: float = _DEFAULT_TOL) -> System:
     """See `lmimor.minimal_realization`."""
-    system = standard_form(given)
-    if not system.order:
-        return given
+    system = standard_form(proper_form(given))
     with blas_threads(system.order):
-        form = TriangularModel(system)
-        fast, dropped = system, 0.0
-        with suppress(SolverError):  # poles that cannot be parted
-            fast, dropped = (
-                _balanced(system, form, tol) if form.is_stable else _by_parts(form.system, tol)
-            )
-        if fast.order == system.order > _ALWAYS_DEFLATED:
-            return given
-        # A larger tol asks for an approximation, whose error is then no fault.
-        is_same = _comparison(form, tol, dropped if tol > _DEFAULT_TOL else 0.0)
-        found = [fast] if fast.order < system.order and is_same(fast) else []
-        if system.order <= (_ALWAYS_DEFLATED if found else _EVER_DEFLATED):
-            # Of equal orders the first is taken: balanced states, or else exact integrators.
-            found.insert(len(found) if form.is_stable else 0, deflated(system, is_same))
-    minimal = min([given, *found], key=lambda model: model.order)
-    if minimal is given:
+        if system.order:
+            system = without_copies(system)
+        if system.order:
+            system = _least(without_residue(system), tol)
+    if system.order == given.order:
         return given
-    return given.replace(A=minimal.A, B=minimal.B, C=minimal.C, E=None)
+    return given.replace(A=system.A, B=system.B, C=system.C, D=system.D, E=None)
+
+
+def _least(system: System, tol: float) -> System:
+    """The smallest of the forms found that have the model's response."""
+    form = TriangularModel(system)
+    fast, dropped = system, 0.0
+    with suppress(SolverError):  # poles that cannot be parted
+        fast, dropped = (
+            _balanced(system, form, tol) if form.is_stable else _by_parts(form.system, tol)
+        )
+    if fast.order == system.order > _ALWAYS_DEFLATED:
+        return system
+    # A larger tol asks for an approximation, whose error is then no fault.
+    is_same = _comparison(form, tol, dropped if tol > _DEFAULT_TOL else 0.0)
+    found = [fast] if fast.order < system.order and is_same(fast) else []
+    if system.order <= (_ALWAYS_DEFLATED if found else _EVER_DEFLATED):
+        # Of equal orders the first is taken: balanced states, or else exact integrators.
+        found.insert(len(found) if form.is_stable else 0, deflated(system, is_same))
+    return min([system, *found], key=lambda model: model.order)
 
 
 def _comparison(form: TriangularModel, tol: float, allowance: float) -> Callable[[System], bool]:
@@ -116,41 +124,10 @@ def _balanced(system: System, form: TriangularModel, tol: float) -> tuple[System
 
 def _by_parts(system: System, tol: float) -> tuple[System, float]:
     """Parts with different poles are minimal together if each is. Returns as `_balanced`."""
-    sizes = [float(la.norm(X)) for X in (system.A, system.B, system.C)]
-
-    def outside(poles: Array) -> Array:
-        if system.is_discrete:
-            return np.asarray(np.abs(poles) >= 1 - _MARGIN)
-        return np.asarray(poles.real >= -_MARGIN * sizes[0])
-
-    unstable, stable = split_poles(system, outside, absorb=np.inf)
-    # The split leaves errors of the size of the whole model in both parts.
-    noise = [32 * system.order * EPS * size for size in sizes]
+    unstable, stable, noise = unstable_and_stable(system)
     own = [float(la.norm(X)) for X in (unstable.A, unstable.B, unstable.C)]
     floors = [max(floor, tol * size) for floor, size in zip(noise, own, strict=True)]
-    stable, unstable = _staircase(stable, *noise), _staircase(unstable, *floors)
+    stable, unstable = visible_part(stable, noise), visible_part(unstable, floors)
     form = TriangularModel(stable)
     stable, dropped = _balanced(stable, form, tol) if form.is_stable else (stable, 0.0)
     return unstable + stable, dropped
-
-
-def _staircase(system: System, in_A: float, in_B: float, in_C: float) -> System:
-    """The controllable and observable part, where couplings up to these sizes are zero."""
-    basis = _reachable(system.A, system.B, in_A, in_B)
-    system = project(system, basis, basis)
-    basis = _reachable(system.A.T, system.C.T, in_A, in_C)
-    return project(system, basis, basis)
-
-
-def _reachable(A: Array, B: Array, in_A: float, in_B: float) -> Array:
-    """An orthonormal basis of the span of B, AB, A²B, …, or the identity if that is everything."""
-    order = len(A)
-    basis, block, floor = np.zeros((order, 0)), B, in_B
-    while block.size and basis.shape[1] < order:
-        for _ in range(2):  # the second pass removes the rounding errors of the first
-            block = block - basis @ (basis.T @ block)
-        directions, sizes, _ = la.svd(block, full_matrices=False)
-        new = directions[:, sizes > floor]
-        new = np.linalg.qr(new - basis @ (basis.T @ new))[0]
-        basis, block, floor = np.hstack([basis, new]), A @ new, in_A
-    return basis if basis.shape[1] < order else np.eye(order)

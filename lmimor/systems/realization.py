@@ -7,7 +7,8 @@ import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, dense, largest_entry, scaled
 from lmimor.equations.precision.doubled import Doubled, refined_solver, require_doubled_memory
-from lmimor.equations.schur import balance_matrix, loops, require_dense_memory
+from lmimor.equations.scaling import suggested_scales, tested_scales
+from lmimor.equations.schur import require_dense_memory
 from lmimor.errors import InputError
 from lmimor.systems.system import System
 
@@ -73,47 +74,23 @@ def factor_regular(matrix: Array) -> tuple[Array, Array, tuple[Array, Array], fl
 
 
 def state_scales(system: System) -> Array:
-    """Powers of two d such that the states x / d give [A B; C 0] rows and columns of like size.
+    """Powers of two d such that rounding does little harm in the states x / d.
 
     The model must be in standard form. Scaling by powers of two adds no rounding error.
     """
-    order = system.order
-    scales = np.ones(order)
-    if order == 0:
-        return scales
-    bordered = np.zeros((order + 1, order + 1))
-    bordered[:order, :order] = system.A
-    bordered[:order, order] = np.abs(system.B).max(axis=1, initial=0.0)
-    bordered[order, :order] = np.abs(system.C).max(axis=0, initial=0.0)
-    np.fill_diagonal(bordered, 0)
-    groups = loops(system.A)
-    # Scaling can shrink at will any entry that lies on no cycle, so only the others have a size.
-    cyclic = np.abs(system.A) * (groups[:, None] == groups) + system.is_discrete * np.eye(order)
-    size = largest_entry(balance_matrix(cyclic)[0]) or 1.0
-    # Balancing skips a state that nothing drives or nothing reads, unless it has a diagonal entry.
-    loose = np.flatnonzero(~(bordered.any(axis=0) & bordered.any(axis=1)))
-    bordered[loose, loose] = size
-    for _ in range(40):
-        # B and C are brought to the size of A, so that gain and time units do not matter.
-        for border in (bordered[:order, order], bordered[order, :order]):
-            border /= largest_entry(border) or 1.0
-            border *= size
-        bordered, step = balance_matrix(bordered)
-        scales *= step[:order]
-        if step[:order].max() <= 4 * step[:order].min():
-            break
-    # A path from B to C through slow states stretches their couplings to the size of the fast
-    # ones, which ruins the slow poles. So A has the last word, wherever its diagonal (or, in
-    # discrete time, the unit circle) does not outweigh those couplings.
-    scales *= balance_matrix(scaled(1 / scales, cyclic, scales))[1]
-    for group in range(groups.max() + 1):  # each comes after the groups that drive it
-        own = groups == group
-        link = largest_entry(scaled(1 / scales[own], system.A[own], scales * ~own))
-        scales[own] *= 2.0 ** np.floor(np.log2(max(link / size, 1)))
+    if system.order == 0:
+        return np.ones(0)
+    parts = rate_matrix(system), system.B, system.C
+    scales = tested_scales(*parts, suggested_scales(*parts), system.is_discrete)
     B, C = largest_entry(system.B / scales[:, None]), largest_entry(system.C * scales)
     return (
         np.asarray(scales * 2.0 ** np.round((np.log2(B) - np.log2(C)) / 2)) if B and C else scales
     )
+
+
+def rate_matrix(system: System) -> Array:
+    """A, or in discrete time A - I, which is all that tells fast-sampled models apart."""
+    return np.asarray(system.A - np.eye(system.order) if system.is_discrete else system.A)
 
 
 def rescale(system: System, scales: Array) -> System:

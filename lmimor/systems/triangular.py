@@ -11,6 +11,7 @@ from lmimor.equations.hammarling import hammarling_factor
 from lmimor.equations.schur import SchurForm, nearest_points
 from lmimor.resources import blas_threads
 from lmimor.systems.evaluation import back_substitute, outputs_at, triangular_states
+from lmimor.systems.hidden import hidden_poles_hint
 from lmimor.systems.realization import rescale, standard_form, state_scales
 from lmimor.systems.system import System
 
@@ -81,7 +82,9 @@ class TriangularModel:
         return not len(self.schur.unstable_eigenvalues(self.system.is_discrete))
 
     def require_stable(self, what: str = "The model", remedy: str = "") -> None:
-        self.schur.require_stable(self.system.is_discrete, what, remedy)
+        if not self.is_stable:
+            remedy = (remedy + hidden_poles_hint(self.system)).strip()
+            self.schur.require_stable(self.system.is_discrete, what, remedy)
 
     @cached_property
     @np.errstate(all="ignore")

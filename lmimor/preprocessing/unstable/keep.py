@@ -19,6 +19,7 @@ from lmimor.preprocessing.unstable.base import StableSubstitute
 from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Request
+from lmimor.systems.hidden import hidden_poles_hint
 from lmimor.systems.splitting import BoundarySplit
 from lmimor.validation import counted
 
@@ -42,7 +43,9 @@ class StablePart(StableSubstitute):
         distances = boundary_distance(split.poles, split.outer.is_discrete)
         self._kept_stable = int(np.count_nonzero(distances > 0))
         self._unstable = split.marginal or self._kept_stable < self._kept
-        self._hint = sample_time_hint(split) if self._unstable else ""
+        self._hint = ""
+        if self._unstable:
+            self._hint = sample_time_hint(split) + hidden_poles_hint(given.model.closed_loop())
 
     def there(self, request: Request) -> Request:
         if request.untouched:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lmimor.arrays import Array, block_diagonal, dense
+from lmimor.equations.schur import poles_by_blocks
 from lmimor.errors import InputError, warn
-from lmimor.systems.deflation import poles_by_blocks
 from lmimor.systems.minimal import minimal_form
 from lmimor.systems.probes import Probes, response
 from lmimor.systems.system import System
