@@ -14,6 +14,7 @@ from .errors import (
     UnstableError as UnstableError,
 )
 from .io import load as load, load_certificate as load_certificate, save as save, verify as verify
+from .measures.margins import Margins as Margins, margins as margins
 from .measures.norms import (
     gramians as gramians,
     h2_norm as h2_norm,
@@ -28,10 +29,16 @@ from .measures.responses import (
     impulse_response as impulse_response,
     step_response as step_response,
 )
+from .measures.side_effects import SideEffects as SideEffects
 from .methods.sandberg.gramian_problem import GramianProblem as GramianProblem
 from .models.connections import feedback as feedback, parallel as parallel, series as series
 from .models.control_loops import as_interconnection as as_interconnection
 from .models.export import to_control as to_control, to_pymor as to_pymor, to_scipy as to_scipy
+from .models.handover import (
+    modal_realization as modal_realization,
+    to_sos as to_sos,
+    to_zpk as to_zpk,
+)
 from .models.implicit import ImplicitModel as ImplicitModel
 from .models.interconnection import Interconnection as Interconnection, as_system as as_system
 from .models.realizations import (

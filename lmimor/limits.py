@@ -9,3 +9,5 @@ CHEAP_REMARK = 500
 LMI_WORK, QUICK_LMI_WORK = 1.4e11, 7e8
 # States up to which a network's LMIs start from exact Gramians, and not from a sketch.
 EXACT_GRAMIANS = 500
+# Ports of reduced subsystems times the square of the states, for a second's work on side effects.
+QUICK_SIDE_EFFECTS = 2e5

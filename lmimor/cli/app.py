@@ -10,7 +10,9 @@ from lmimor.cli import exits
 from lmimor.cli.commands.certify import certify_command
 from lmimor.cli.commands.compare import compare_command
 from lmimor.cli.commands.examples import examples_command
+from lmimor.cli.commands.export import export_command
 from lmimor.cli.commands.info import info_command
+from lmimor.cli.commands.margins import margins_command
 from lmimor.cli.commands.reduce import reduce_command
 from lmimor.cli.commands.verify import verify_command
 from lmimor.cli.terminal import print_problem, printed_warnings
@@ -27,6 +29,8 @@ app.command("reduce")(reduce_command)
 app.command("compare")(compare_command)
 app.command("certify")(certify_command)
 app.command("verify")(verify_command)
+app.command("margins")(margins_command)
+app.command("export")(export_command)
 app.command("examples")(examples_command)
 
 

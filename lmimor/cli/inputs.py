@@ -15,8 +15,9 @@ from lmimor.io.text.matrix_sets import stored_sample_time
 from lmimor.io.text.set_members import members_of
 from lmimor.io.variables import Reading
 from lmimor.models.implicit import ImplicitModel
-from lmimor.models.interconnection import Model, as_system
-from lmimor.systems.system import time_domain
+from lmimor.models.interconnection import Interconnection, Model, as_system
+from lmimor.models.members import subsystem_index
+from lmimor.systems.system import System, time_domain
 from lmimor.validation import sample_time
 
 EXAMPLE = "example:"
@@ -100,6 +101,17 @@ def read_reduced(source: str, dt: str | None, names: str | None, full: Inputs | 
         reading = with_sample_time(reading, full.model.dt)
     notes = [note for note in reading.notes if full is None or note != CONTINUOUS_ASSUMED]
     return Inputs(reading.model, reading.timed, [f"{source}: {note}" for note in notes], files)
+
+
+def chosen_subsystem(source: str, model: Model, text: str) -> tuple[int, System]:
+    """The subsystem that a name or a position on the command line stands for, and its position."""
+    if not isinstance(model, Interconnection):
+        raise InputError(
+            f"{source} is read as one system, and has no subsystem {text}. Give a loop: a .toml "
+            "description, or a .mat or .npz file that lmimor wrote."
+        )
+    index = subsystem_index(model, int(text) if text.isdecimal() else text)
+    return index, model.subsystems[index]
 
 
 def _mapping(flag: str, names: str | None) -> dict[str, str] | None:

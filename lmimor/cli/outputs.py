@@ -20,7 +20,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURES = (".png", ".svg", ".pdf")
-_EXTENSIONS = {"--plot": _PICTURES, "--bode": _PICTURES, "--report": (".html", ".htm")}
+_EXTENSIONS: dict[str, tuple[str, ...]] = {
+    "--plot": _PICTURES,
+    "--bode": _PICTURES,
+    "--sign-off": _PICTURES,
+}
+_EXTENSIONS |= {"--report": (".html", ".htm")}
 
 
 def destinations(names: Mapping[str, str | None], inputs: Inputs) -> dict[str, Path]:

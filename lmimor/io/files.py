@@ -27,12 +27,11 @@ HOW_TO_GET_ONE = "lmimor.certify(original, reduced) makes a certificate for any 
 class Format:
     read: Callable[[BinaryIO, Mapping[str, str] | None], Reading]
     write: Callable[[BinaryIO, Model], None] | None = None
-    holds_wiring: bool = False
 
 
 FORMATS = {
-    ".mat": Format(matlab.read, matlab.write, holds_wiring=False),
-    ".npz": Format(npz.read, npz.write, holds_wiring=True),
+    ".mat": Format(matlab.read, matlab.write),
+    ".npz": Format(npz.read, npz.write),
     ".h5": Format(hdf5.read),
     ".hdf5": Format(hdf5.read),
     ".json": Format(json_files.read),
@@ -68,7 +67,8 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
 
     Matrices, sparsity, names and the sample time all come back from `load`. A `System` goes to
     .mat or .npz, or to Matrix Market files: plant.mtx stands for plant_A.mtx, plant_B.mtx and so
-    on, and a folder gets A.mtx. An `Interconnection` or a `Certificate` needs .npz.
+    on, and a folder gets A.mtx. An `Interconnection` goes to .mat or .npz, with its subsystems and
+    wiring. A `Certificate` needs .npz.
     """
     path = as_path(path)
     if model is None:
@@ -198,11 +198,10 @@ def require_savable(path: Path, model: Model) -> None:
     """Refuse a path to which a model of this kind cannot be saved."""
     if not _is_set(path):
         _writer(path)
-    holds_wiring = not _is_set(path) and FORMATS[path.suffix.lower()].holds_wiring
-    if not holds_wiring and isinstance(model, Interconnection):
+    elif isinstance(model, Interconnection):
         raise InputError(
             f"Cannot write {path}: this format would lose the wiring of an interconnection. "
-            "Use .npz, or save its closed_loop() or each of its subsystems (--subsystems)."
+            "Use .mat or .npz, or save its closed_loop() or each of its subsystems (--subsystems)."
         )
     if _is_set(path):
         matrix_sets.require_savable(path)

@@ -103,7 +103,7 @@ def _read(variables: Mapping[str, Any], names: Mapping[str, str], first: str, le
             _note_unused_mass(variables, selection, system, notes)
     dt, source = _stored_sample_time(variables, selection, names, notes)
     if selection.scope + NOTES in variables:
-        notes += _labels(variables[selection.scope + NOTES])
+        notes += stored_texts(variables[selection.scope + NOTES])
     elif dt and source not in selection.found.values():
         taken = f"The model is taken as discrete, with the sample time in {source}"
         if "M" in selection.found:
@@ -116,7 +116,7 @@ def _read(variables: Mapping[str, Any], names: Mapping[str, str], first: str, le
     for name in ("input_names", "output_names", "name"):
         if (path := selection.scope + name) in variables:
             try:
-                labels[name] = _labels(variables[path])
+                labels[name] = stored_texts(variables[path])
             except LmimorError:
                 notes.append(f"The variable {path} cannot be read as plain text and is ignored.")
     return Reading(_completed(system, dt or 0, labels, notes), tuple(notes), timed=dt is not None)
@@ -228,7 +228,7 @@ def _dymola(
     system = forms.packed(
         *(forms.stored_matrix(key, variables[found[key]]) for key in ("ABCD", "nx"))
     )
-    texts = _labels(variables[found["xuyName"]])[system.order :] if "xuyName" in found else []
+    texts = stored_texts(variables[found["xuyName"]])[system.order :] if "xuyName" in found else []
     labels = {"input_names": texts[: system.n_inputs], "output_names": texts[system.n_inputs :]}
     dt, _ = _stored_sample_time(variables, selection, names, notes)
     system = _completed(system, dt or 0, labels, notes)
@@ -293,12 +293,12 @@ def stored_sample_time(name: str, value: Any) -> float:
     return True if value.item() == -1 else sample_time(value.item())
 
 
-def _labels(value: Any) -> list[str]:
+def stored_texts(value: Any) -> list[str]:
     """The strings of a text array or a MATLAB cell array; none if it holds anything else."""
     if not isinstance(value, np.ndarray):
         return []
     if value.dtype == object:
-        return [text for cell in value.flat for text in _labels(cell) or [""]]
+        return [text for cell in value.flat for text in stored_texts(cell) or [""]]
     if value.dtype.kind not in "UT":
         return []
     # MATLAB pads the rows of a character matrix with blanks, and Dymola ends each with a zero.

@@ -37,6 +37,8 @@ def as_plain_system(model: Any) -> System:
         return _from_pymor(model)
     if "pymor" in libraries and hasattr(model, "to_lti"):
         return _from_pymor(model.to_lti())
+    if "lmimor" in libraries and hasattr(model, "zeros"):
+        return realize_zpk([[model.zeros]], [[model.poles]], [[model.gain]], model.dt)
     if "lmimor" in libraries and hasattr(model, "model") and hasattr(model, "certified"):
         raise InputError("A Reduction is not a model, but holds one. Pass result.model.")
     raise InputError(

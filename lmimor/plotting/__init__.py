@@ -5,6 +5,7 @@ from lmimor.plotting.choices import comparison
 from lmimor.plotting.dynamics import frequency_response, poles, step_response
 from lmimor.plotting.orders import bounds, values
 from lmimor.plotting.panels import overview
+from lmimor.plotting.parts import sign_off
 
 __all__ = [
     "bode",
@@ -13,6 +14,7 @@ __all__ = [
     "frequency_response",
     "overview",
     "poles",
+    "sign_off",
     "step_response",
     "values",
 ]

@@ -9,6 +9,7 @@ from lmimor.arrays import Array
 from lmimor.errors import InputError
 from lmimor.plotting.canvas import FULL, axes, figure_or_new, frequency_label, literal, shade_band
 from lmimor.plotting.grids import checked_band, frequency_range, sampled_curves
+from lmimor.plotting.phases import phase_curves
 from lmimor.plotting.subject import Subject, signal_index, subjects
 from lmimor.progress import stage
 
@@ -51,7 +52,7 @@ def bode(
     grid = figure.subplots(2 * len(rows), len(columns), sharex=True, squeeze=False)
     for i, j in np.ndindex(len(rows), len(columns)):
         pair = axes(grid[2 * i, j]), axes(grid[2 * i + 1, j])
-        _draw_entry(*pair, models, [(omega, values[:, i, j]) for omega, values in curves])
+        draw_entry(*pair, models, [(omega, values[:, i, j]) for omega, values in curves])
         for ax in pair:
             ax.set(xscale="log", xlim=(low, high))
             shade_band(ax, [each.result for each in models])
@@ -94,24 +95,20 @@ def _entries(
     return omega, values.reshape(len(omega), len(rows), len(columns))
 
 
-def _draw_entry(
+def draw_entry(
     upper: "Axes", lower: "Axes", models: Sequence[Subject], curves: Sequence[tuple[Array, Array]]
 ) -> None:
     from matplotlib.ticker import MultipleLocator
 
-    anchor = None
-    for index, (model, (omega, values)) in enumerate(zip(models, curves, strict=True)):
-        known = np.isfinite(values) & (values != 0)
-        omega, values = omega[known], values[known]
-        gain, phase = 20 * np.log10(np.abs(values)), np.degrees(np.unwrap(np.angle(values)))
-        if len(omega):
-            # Whole turns mean nothing, so the curves are made to meet where G is largest.
-            anchor = anchor or (omega[gain.argmax()], phase[gain.argmax()])
-            phase += 360 * np.round((anchor[1] - np.interp(anchor[0], omega, phase)) / 360)
+    known = [np.isfinite(values) & (values != 0) for _, values in curves]
+    curves = [(omega[at], values[at]) for (omega, values), at in zip(curves, known, strict=True)]
+    drawn = zip(models, curves, phase_curves(curves), strict=True)
+    for index, (model, (omega, values), phase) in enumerate(drawn):
         color, width = (f"C{index - 1}", 1.1) if index else (FULL, 2.6)
-        upper.plot(omega, gain, color=color, linewidth=width, label=model.label)
-        lower.plot(omega, phase, color=color, linewidth=width, label=model.label)
-    if anchor is None:
+        look: dict[str, Any] = {"color": color, "linewidth": width, "label": model.label}
+        upper.plot(omega, 20 * np.log10(np.abs(values)), **look)
+        lower.plot(*phase, **look)
+    if not any(at.any() for at in known):
         upper.text(0.5, 0.5, "zero", ha="center", va="center", transform=upper.transAxes)
         upper.set_yticks([])
         lower.set_yticks([])

@@ -23,6 +23,8 @@ from lmimor.formatting import (
 from lmimor.lmi.program import SolverStatistics
 from lmimor.measures.error_norms import NORM_NAMES, NORMS, Band
 from lmimor.measures.norms import is_stable
+from lmimor.measures.side_effects import SideEffects
+from lmimor.models.interconnection import Interconnection
 from lmimor.reduction.candidate import (
     BoundPart,
     Candidate,
@@ -175,6 +177,17 @@ class Reduction(Generic[Reduced]):
         system = make()
         return system if is_stable(system) else None
 
+    @cached_property
+    def side_effects(self) -> SideEffects:
+        """Each reduced subsystem's margins, noise gain and stability, before and after.
+
+        It is empty for a model without subsystems. The figures are computed when they are read.
+        """
+        original = None if self._claim is None else self._claim.original.model
+        if isinstance(original, Interconnection) and isinstance(self.model, Interconnection):
+            return SideEffects(original, self.model)
+        return SideEffects()
+
     def noting(self, *notes: str) -> "Reduction":
         """The result with these notes too. Each stands once, and a caution stays one."""
         every = (*self.notes, *notes)
@@ -258,6 +271,8 @@ class Reduction(Generic[Reduced]):
         if self.lower_bound is not None:
             lines.append(("lower bound", rounded_down(self.lower_bound) + self._closeness()))
         lines.append(("stable", "yes" if self.stable else "no"))
+        if self.side_effects:
+            lines.append(("side effects", self.side_effects._headline()))
         return lines + [("note", note) for note in self.notes]
 
     def _closeness(self) -> str:

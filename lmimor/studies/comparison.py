@@ -21,7 +21,7 @@ from lmimor.measures.norms import hinf_error, is_stable, linf_error
 from lmimor.measures.peak.sampling import sampled_error
 from lmimor.methods.method import Method
 from lmimor.methods.sandberg.extended import EXTENDED, GENERALIZED, analyze_with_lmis
-from lmimor.models.interconnection import Model, as_system
+from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
@@ -124,21 +124,21 @@ def compare(
 
     Args:
         model, order, tol: As for `reduce`. Each method takes `tol` in its own norm.
-        methods: Their names. By default all but "auto" run: the LMI methods only at a size at
-            which they are quick, and those that need dense matrices not on a large sparse model.
+        methods: Their names. By default all run, but "auto" only on a loop, the LMI methods only
+            where they are quick, and those that need dense matrices not on a large sparse model.
         **options: As for `reduce`. Each goes to the methods that have it.
 
     Raises:
         InputError: if the model, the order or a name cannot be used, or no method has an option.
     """
-    chosen = _chosen(methods)
+    partitioned = Partitioned.of(model_for(model, order, options), options.get("blocks"))
+    chosen = _chosen(methods, isinstance(partitioned.model, Interconnection))
     known = sorted({name for method in chosen for name in method.accepted(options)})
     for name in sorted(options.keys() - known):
         raise InputError(
             f"None of the methods has an option {name!r}."
             f"{meant(name, [*known, 'order', 'tol', 'methods'])} They have: {', '.join(known)}."
         )
-    partitioned = Partitioned.of(model_for(model, order, options), options.get("blocks"))
     if np.iterable(options.get("untouched")) and not isinstance(options["untouched"], str):
         options["untouched"] = tuple(options["untouched"])  # an iterator would serve only once
     if (order is not None or tol is not None) or options.get("margin") is None:
@@ -151,9 +151,9 @@ def compare(
     return Comparison(tuple(rows), ruler.norm)
 
 
-def _chosen(names: str | Iterable[str] | None) -> list[Method]:
+def _chosen(names: str | Iterable[str] | None, is_loop: bool) -> list[Method]:
     if names is None:
-        return [_limited(method) for name, method in METHODS.items() if name != "auto"]
+        return [_limited(method) for name, method in METHODS.items() if is_loop or name != "auto"]
     listed = names if np.iterable(names) and not isinstance(names, str) else [names]
     unique = dict.fromkeys(choice("method", name, METHODS) for name in listed)
     if not unique:

@@ -89,6 +89,14 @@ class Behaviour(ABC):
         """The model for pyMOR, as `lmimor.to_pymor`."""
         return lmimor.to_pymor(self)
 
+    def to_zpk(self) -> Any:
+        """The zeros, poles and gain, as `lmimor.to_zpk`."""
+        return lmimor.to_zpk(self)
+
+    def to_sos(self) -> Any:
+        """Second-order sections, as `lmimor.to_sos`."""
+        return lmimor.to_sos(self)
+
     def __getitem__(self, key: Any) -> Self:
         """G[outputs, inputs], each by position, name, slice or a list of positions and names."""
         if not isinstance(key, tuple) or len(key) != 2:

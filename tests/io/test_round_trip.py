@@ -109,7 +109,7 @@ def test_saves_whatever_reduce_takes(tmp_path):
 
 def test_mat_refuses_to_lose_wiring(tmp_path):
     with pytest.raises(lmimor.InputError, match=r"wiring.*\.npz"):
-        save(tmp_path / "loop.mat", stored_loop())
+        save(tmp_path / "loop.mtx", stored_loop())
     assert not list(tmp_path.iterdir())
 
 

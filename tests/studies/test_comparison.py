@@ -137,3 +137,13 @@ def test_displays(comparison):
 def test_bad_input(arguments, message):
     with pytest.raises(lmimor.InputError, match=message):
         lmimor.compare(diagonal(-1, -2), **arguments)
+
+
+@pytest.mark.slow
+def test_on_a_loop_the_default_method_runs_too():
+    loop = lmimor.feedback(
+        lmimor.System(-1, 1, 1), lmimor.System([[-2, 0], [0, -9]], [1, 1], [1, 1])
+    )
+    table = lmimor.compare(loop, (None, 1))
+    assert table["auto"].result.certified
+    assert table["auto"].error < table["subsystem"].error

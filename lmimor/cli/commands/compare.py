@@ -24,7 +24,7 @@ def compare_command(
             "--methods",
             "--method",
             metavar="NAME,...",
-            help="The methods to run; by default all but auto.",
+            help="The methods to run; by default all, but auto only on a loop.",
         ),
     ] = None,
     dt: arguments.SampleTimeOption = None,

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -56,10 +57,20 @@ def reduce_command(
     bode: Annotated[
         str | None, _file(help="Bode plots of both models, in the same formats.")
     ] = None,
+    sign_off: Annotated[
+        str | None,
+        _file(help="For a loop: each reduced part's Bode plot, poles, loop gain and sensitivity."),
+    ] = None,
     report: Annotated[str | None, _file(help="Summary and figure, as one .html page.")] = None,
     as_json: arguments.JsonOption = False,
     skip_error: Annotated[
         bool, typer.Option("--no-error", help="Do not measure the error, which can be slow.")
+    ] = False,
+    side_effects: Annotated[
+        bool,
+        typer.Option(
+            "--side-effects", help="For a loop: each reduced part's margins, before and after."
+        ),
     ] = False,
     **flags: Any,
 ) -> None:
@@ -80,13 +91,18 @@ def reduce_command(
 
     engine = None if engine is None else choice("--engine", engine, ENGINES)
     files = {"-o": output, "--subsystems": subsystems, "--certificate": certificate}
-    files |= {"--plot": plot, "--bode": bode, "--report": report}
+    files |= {"--plot": plot, "--bode": bode, "--sign-off": sign_off, "--report": report}
     with on_all_ranks(engine):
         inputs = compute(
             "Reading", lambda: read_inputs(source, dt, names, options, closed_loop, engine)
         )
         if engine is not None:
             _require_possible_with_engine(files, inputs)
+        if (side_effects or sign_off) and not isinstance(inputs.model, lmimor.Interconnection):
+            raise InputError(
+                f"{'--side-effects' if side_effects else '--sign-off'} needs an interconnection, "
+                "and this is one system. Leave it out."
+            )
         paths = destinations(files, inputs) if is_heard(engine) else {}
     # At once, as they may explain a failure.
     for note in inputs.notes:
@@ -113,9 +129,12 @@ def reduce_command(
         written += _draw(paths, source, inputs, result, lines, settings | options, written)
     finally:  # the result must not be lost over its picture
         if as_json:
-            print_json(_fields(inputs, result, error, seconds))
+            effects = _side_effects(result, side_effects, lambda found: found.to_dict())
+            print_json(_fields(inputs, result, error, seconds) | {"side_effects": effects})
         else:
             print_lines(sorted(lines + written, key=lambda line: line[0] == "note"))
+            if side_effects and (table := _side_effects(result, True, repr)):
+                print(f"\n{table}", flush=True)
     if certificate is not None and result.certificate is None:
         raise CertificateError(
             f"{certificate} was not written: this result of {result.method!r} has no "
@@ -172,15 +191,17 @@ def _draw(
         return [
             rendered(figure, paths[flag].suffix)
             if flag == "--plot"
-            else page(source, inputs.model, lines, given, rendered(figure, ".svg"))
+            else page(source, inputs.model, result, lines, given, rendered(figure, ".svg"))
             for flag in flags
         ]
 
+    def draw(plot: Callable[..., object], figure: object) -> None:
+        plot(inputs.model, result, figure=figure)
+
     made = dict(zip(flags, compute("Drawing", contents) if flags else [], strict=True))
-    if "--bode" in paths:
-        made["--bode"] = drawn(
-            lambda on: lmimor.plotting.bode(inputs.model, result, figure=on), paths["--bode"].suffix
-        )
+    for flag, plot in (("--bode", "bode"), ("--sign-off", "sign_off")):
+        if flag in paths:
+            made[flag] = drawn(partial(draw, getattr(lmimor.plotting, plot)), paths[flag].suffix)
     write_together({paths[flag]: made[flag] for flag in made}, [file for _, file in saved])
     return [(flag.removeprefix("--"), str(paths[flag])) for flag in made]
 
@@ -189,7 +210,8 @@ def _summary(
     inputs: "Inputs", result: "lmimor.Reduction", error: float | None, seconds: float
 ) -> list[tuple[str, str]]:
     lines = [("time domain", inputs.time_domain)]
-    lines += [(label, as_flags(text)) for label, text in result.summary()]
+    for label, text in compute("Summing up", result.summary):
+        lines.append((label, as_flags(text).replace("result.side_effects", "--side-effects")))
     if error is not None:
         kind = " (sampled, a lower estimate)" if result.sampled else ""
         lines.append(("measured error", f"{error:.4g}{kind}"))
@@ -202,6 +224,19 @@ def _fields(
 ) -> dict[str, Any]:
     finite = error if error is not None and math.isfinite(error) else None
     return result.to_dict() | inputs.fields(result.notes) | {"error": finite, "seconds": seconds}
+
+
+def _side_effects(
+    result: "lmimor.Reduction", is_asked: bool, written: Callable[["lmimor.SideEffects"], Any]
+) -> Any:
+    """None if they are not asked for and would take long, or with a warning if they fail."""
+    if not (is_asked or result.side_effects._is_quick(whole=True)):
+        return None
+    try:
+        return compute("Finding the side effects", lambda: written(result.side_effects))
+    except LmimorError as failure:
+        print_problem("Warning", f"The side effects were not found. {failure}")
+        return None
 
 
 def _without_sampling_note(result: "lmimor.Reduction") -> "lmimor.Reduction":

@@ -7,14 +7,15 @@ from typing import BinaryIO
 
 from lmimor.arrays import is_sparse
 from lmimor.errors import InputError
-from lmimor.io.matlab import v4, v5, v73
+from lmimor.io.matlab import loops, v4, v5, v73
 from lmimor.io.matlab.lti import READERS
 from lmimor.io.matlab.objects import OTHER_MODELS, Objects, refuse_object
 from lmimor.io.matlab.tags import text_variable
-from lmimor.io.matlab.workspace import MatlabVariables, scipy_matlab, undamaged
+from lmimor.io.matlab.workspace import LOOP_KEY, MatlabVariables, scipy_matlab, undamaged
 from lmimor.io.selection import candidates, checked_names, listing
 from lmimor.io.variables import Reading, model_from_variables
-from lmimor.models.interconnection import Model, as_system
+from lmimor.models.interconnection import Interconnection, Model
+from lmimor.systems.system import System
 
 _HDF5_VERSION = 2
 _OCTAVE_FORMATS = {
@@ -28,6 +29,8 @@ _OCTAVE_FORMATS = {
 def read(stream: BinaryIO, names: Mapping[str, str] | None = None) -> Reading:
     names = checked_names(names)
     with open_workspace(stream) as workspace:
+        if LOOP_KEY in workspace and not names:
+            return loops.read(workspace)
         notes = _offer_objects(workspace, stream.name, names) if workspace.objects else ()
         reading = model_from_variables(workspace, names)
     return replace(reading, notes=(*reading.notes, *notes))
@@ -84,7 +87,13 @@ def open_workspace(stream: BinaryIO) -> Iterator[MatlabVariables]:
 
 
 def write(stream: BinaryIO, model: Model) -> None:
-    system = as_system(model)
+    if isinstance(model, Interconnection):
+        loops.write(stream, model)
+    else:
+        _write_system(stream, model)
+
+
+def _write_system(stream: BinaryIO, system: System) -> None:
     scipy_matlab().savemat(
         stream, {"Ts": -1.0 if system.dt is True else float(system.dt)}, do_compression=True
     )

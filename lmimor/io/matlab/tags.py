@@ -170,13 +170,27 @@ def text_variable(name: str, texts: str | Sequence[str]) -> bytes:
 
     SciPy writes UTF-8, of which Octave reads one byte for each letter and so cuts θ in half.
     """
-    packed = zlib.compress(_text_matrix(name, texts))
+    return compressed(text_matrix(name, texts))
+
+
+def compressed(matrix: bytes) -> bytes:
+    packed = zlib.compress(matrix)
     return struct.pack("=II", COMPRESSED, len(packed)) + packed
 
 
-def _text_matrix(name: str, texts: str | Sequence[str]) -> bytes:
+def struct_row(name: str, fields: Sequence[str], members: Sequence[Sequence[bytes]]) -> bytes:
+    """A row of structs, each from a matrix element without a name for every field."""
+    width = max(map(len, fields)) + 1
+    names = b"".join(field.encode().ljust(width, b"\0") for field in fields)
+    # Readers expect the width in the short form of an element.
+    parts = struct.pack("=Ii", 4 << 16 | _INT32, width) + _element("=", _INT8, names)
+    parts += b"".join(matrix for member in members for matrix in member)
+    return matrix_start("=", STRUCT, (1, len(members)), name, len(parts)) + parts
+
+
+def text_matrix(name: str, texts: str | Sequence[str]) -> bytes:
     if not isinstance(texts, str):
-        cells = b"".join(_text_matrix("", text) for text in texts)
+        cells = b"".join(text_matrix("", text) for text in texts)
         return matrix_start("=", CELL, (len(texts), 1), name, len(cells)) + cells
     wide = texts.encode(f"utf-16-{sys.byteorder[0]}e", "replace")
     # SciPy, which others read these files with, fails on a letter of two units of UTF-16.

@@ -17,7 +17,6 @@ from lmimor.io.matlab import tags
 from lmimor.io.matlab.tags import Elements, Header, Inflated
 from lmimor.io.matlab.workspace import (
     DEEPEST,
-    MOST_MEMBERS,
     MatlabVariables,
     mat_io,
     member_path,
@@ -86,7 +85,7 @@ class _File:
             self.workspace.objects[path] = header.class_name
         elif path is not None and (header.kind == tags.CELL or header.kind in tags.ARRAY_CLASSES):
             self.workspace.loaders[path] = partial(self._load, path, start, position)
-        searched = header.count <= MOST_MEMBERS and depth < DEEPEST
+        searched = self.workspace.is_searched(path, header.count) and depth < DEEPEST
         if path is not None and header.kind in (tags.CELL, tags.STRUCT) and searched:
             fields = [None] if header.kind == tags.CELL else header.fields
             for number, field in product(range(header.count), fields):

@@ -11,7 +11,6 @@ from lmimor.arrays import is_sparse
 from lmimor.io.encoding import checked_sparse
 from lmimor.io.matlab.workspace import (
     DEEPEST,
-    MOST_MEMBERS,
     MatlabVariables,
     mat_io,
     member_path,
@@ -57,7 +56,7 @@ def _enter(workspace: MatlabVariables, node: Any, path: str, parents: tuple[Any,
         if field is not None and _class(holder):
             members = [holder]
         else:
-            members = _referred(holder, path) if holder.size <= MOST_MEMBERS else []
+            members = _referred(holder, path) if workspace.is_searched(path, holder.size) else []
         for number, member in enumerate(members):
             if field is not None or _class(member) != "char":
                 inner = member_path(path, number, len(members), field)

@@ -12,6 +12,8 @@ from lmimor.resources import require_memory
 
 # Longer arrays of structs or cells, and deeper nests, are logs rather than models.
 MOST_MEMBERS, DEEPEST = 100, 8
+# The variables that hold the version and the subsystems of a loop.
+LOOP_KEY, SUBSYSTEMS = "lmimor_loop", "subsystems"
 
 
 class MatlabVariables(Mapping[str, Any]):
@@ -26,6 +28,10 @@ class MatlabVariables(Mapping[str, Any]):
         self.loaders: dict[str, Callable[[], Any]] = {}
         self.objects: dict[str, str] = {}
         self.object_memory: Callable[[str], float] | None = None
+
+    def is_searched(self, path: str | None, members: int) -> bool:
+        """Whether an array of so many structs or cells may hold a model."""
+        return members <= MOST_MEMBERS or (path == SUBSYSTEMS and LOOP_KEY in self)
 
     def __getitem__(self, path: str) -> Any:
         loader = self.loaders[path]

@@ -17,7 +17,7 @@ _TINY = 1e-150
 
 
 @dataclass
-class _Section:
+class Section:
     """∏(s - zero) / ∏(s - pole), with one or two poles and at most as many zeros."""
 
     poles: list[complex]
@@ -31,7 +31,7 @@ def cascade(zeros: Array, poles: Array, gain: float, dt: float) -> System:
     All scaling is by powers of two, and gives the signal between two sections a peak near 1.
     """
     require_dense_memory(len(poles))
-    sections = _paired(_upper_half("zero", zeros), _upper_half("pole", poles), 1.0 if dt else 0.0)
+    sections = sections_of(zeros, poles, bool(dt))
     points = Probes.around(poles, bool(dt)).points
     levels = [log_response(part.zeros, part.poles, points).real / np.log(2) for part in sections]
     # The last column stands for the input, and `signal` is the output of the cascade so far.
@@ -56,6 +56,10 @@ def cascade(zeros: Array, poles: Array, gain: float, dt: float) -> System:
     with np.errstate(over="ignore"):  # System refuses a gain that is out of range
         B, C = np.ldexp(mantissa * rows[:, -1:], half), np.ldexp(signal, exponent + power - half)
         return System(rows[:, :-1], B, C[None, :-1], np.ldexp(mantissa * C[-1], half), dt=dt)
+
+
+def sections_of(zeros: Array, poles: Array, discrete: bool) -> list[Section]:
+    return _paired(_upper_half("zero", zeros), _upper_half("pole", poles), float(discrete))
 
 
 def log_response(
@@ -84,9 +88,9 @@ def _upper_half(kind: str, roots: Array) -> list[complex]:
     return kept
 
 
-def _paired(zeros: list[complex], poles: list[complex], origin: float) -> list[_Section]:
+def _paired(zeros: list[complex], poles: list[complex], origin: float) -> list[Section]:
     """Sections in which each zero has the nearest free pole, so that their gains vary little."""
-    sections = [_Section([pole, pole.conjugate()] if pole.imag else [pole]) for pole in poles]
+    sections = [Section([pole, pole.conjugate()] if pole.imag else [pole]) for pole in poles]
 
     def nearest(candidates: list[complex], free: list[int]) -> tuple[int, int]:
         z, p = np.array(candidates)[:, None], np.array([sections[i].poles[0] for i in free])
@@ -110,7 +114,7 @@ def _paired(zeros: list[complex], poles: list[complex], origin: float) -> list[_
     return sections
 
 
-def _matrices(section: _Section, discrete: bool) -> tuple[Array, Array, Array, float]:
+def _matrices(section: Section, discrete: bool) -> tuple[Array, Array, Array, float]:
     """A, B, C and D. B and D hold only zeros and powers of two, so connecting rounds nothing."""
     poles, zeros = sorted(section.poles, key=lambda p: abs(p - discrete)), section.zeros
     D = int(len(zeros) == len(poles))

@@ -137,7 +137,7 @@ def test_bad_input(cli, line, message):
         ("link.mat", "model.mat", "never replaced"),
         ("model.mat", "none/out.mat", "does not exist"),
         ("model.mat", "out.doc", ".npz"),
-        (LOOP, "out.mat", "wiring"),
+        (LOOP, "out.mtx", "wiring"),
     ],
 )
 def test_bad_output_is_refused_first(cli, tmp_path, monkeypatch, source, output, message):

@@ -8,6 +8,7 @@ import pytest
 
 import lmimor
 from lmimor.io import load, save
+from tests.io.matlab.test_loops import assert_identical, loop
 from tests.io.test_round_trip import assert_same, stored_loop
 
 pytestmark = pytest.mark.skipif(not shutil.which("octave"), reason="octave is not installed")
@@ -19,6 +20,12 @@ assert(isequal(full(E), diag([2 4])) && isequal(B, [1; 2]) && isequal(C, [3 4]))
 assert(D == 0.125 && Ts == 0.1 && strcmp(name, 'plant') && isequal(input_names, {'force'}));
 assert(isequal(output_names, {'θ'}));
 save -v7 back.mat
+clear
+load loop.mat
+assert(isequal(size(subsystems), [1 3]) && strcmp(subsystems(2).name, 'K'));
+assert(strcmp(subsystems(1).output_names{1}, 'θ') && subsystems(1).Ts == 0.1);
+assert(isempty(subsystems(2).E) && isequal(size(coupling), [3 4]) && direct == 1);
+save -v7 loop_back.mat
 clear
 A = [-1 1/3; 0 -2]; B = [1 2; 3 4]; C = [5 6]; E = sparse([2 1; 0 3]); Ts = 0.25; name = 'rod';
 save -v4 v4.mat
@@ -39,6 +46,7 @@ save -v7 struct7.mat plant
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("octave")
     save(folder / "ours.mat", stored_loop().subsystems[0])
+    save(folder / "loop.mat", loop())
     (folder / "exchange.m").write_text(SCRIPT, encoding="utf-8")
     command = ["octave", "--no-gui", "--norc", "--no-history", "--quiet", "exchange.m"]
     run = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120)
@@ -48,6 +56,7 @@ def folder(tmp_path_factory):
 
 def test_our_file_comes_back_through_octave(folder):
     assert_same(load(folder / "back.mat"), stored_loop().subsystems[0])
+    assert_identical(load(folder / "loop_back.mat"), loop())
 
 
 @pytest.mark.parametrize("name", ["v4", "v6", "v7", "struct6", "struct7"])
