@@ -16,7 +16,6 @@ from lmimor.plotting.canvas import (
     axes,
     figure_or_new,
     frequency_label,
-    legend,
     literal,
     notice,
 )
@@ -89,7 +88,8 @@ def _chosen(effects: SideEffects, given: Any) -> list[list[SideEffect]]:
         return [[effects[each]] for each in listed]
     groups: list[list[SideEffect]] = []
     with stage("ranking the subsystems"):
-        ranked = sorted(effects, key=lambda entry: -entry._worst()[0])
+        # In an unstable loop all are equally bad, and a part that has turned unstable is to blame.
+        ranked = sorted(effects, key=lambda e: (-e._worst()[0], e.after.stable - e.before.stable))
     for entry in ranked:
         for group in groups:
             first, second = group[0].index, entry.index
@@ -122,8 +122,7 @@ def _draw_part(figure: "SubFigure", group: Sequence[SideEffect], band: Band | No
     sensitivities = [Subject(each.sensitivity(index, side).system, "") for each in ports]
     if looped and sensitivities[0].system.D.size > 1:
         _draw_largest(panels["S"], [Subject(1 - T.system, "") for T in looped], band, "--")
-        panels["S"].get_lines()[0].set_label("dashed: the loop gain's channel")
-        legend(panels["S"], fontsize="x-small", handlelength=3.5)
+        panels["S"].set_xlabel("dashed: the loop gain's channel", fontsize="small", color="0.35")
     _draw_largest(panels["S"], sensitivities, band)
     _entitle(panels["S"], "Sensitivity", f"at its {side}" * (parts[0].system.D.size > 1))
     panels["S"].axhline(0, color="0.3", linewidth=0.7, zorder=1)
@@ -135,6 +134,8 @@ def _draw_part(figure: "SubFigure", group: Sequence[SideEffect], band: Band | No
     _entitle(panels["poles"], "Poles", "")
     for name in ("gain", "loop", "S", "phase", "lag", "noise"):
         ax = panels[name]
+        if name in ("loop", "lag") and not looped:
+            continue
         ax.set(xscale="log", xlim=band)
         ax.set_ylabel("phase (deg)" if name in ("phase", "lag") else "gain (dB)")
         if name in layout[1]:

@@ -55,6 +55,16 @@ def test_a_network_shows_its_worst_parts_and_twins_once():
     assert part.get_suptitle().startswith("p4")
 
 
+@pytest.mark.slow
+def test_the_part_that_has_turned_unstable_comes_first():
+    old, new = (
+        lmimor.Interconnection([System(pole, 1, 1) for pole in poles])
+        for poles in ([-1, -1], [-2, 1])
+    )
+    figure = plotting.sign_off(old, new, figure=Figure())
+    assert figure.subfigs[0].get_suptitle().startswith("subsystem 1")
+
+
 def test_what_has_no_reduced_part_is_refused():
     with pytest.raises(InputError, match="no record of subsystems"):
         plotting.sign_off(PLANT, PLANT)
