@@ -11,3 +11,16 @@ LMI_WORK, QUICK_LMI_WORK = 1.4e11, 7e8
 EXACT_GRAMIANS = 500
 # Ports of reduced subsystems times the square of the states, for a second's work on side effects.
 QUICK_SIDE_EFFECTS = 2e5
+# States above which a sparse model is never made dense unasked. Up to here the dense methods take
+# seconds, and their bounds are proofs.
+LARGE_ORDER = 2000
+# States up to which the dense route takes minutes, and may stand in for a low-rank one that fails.
+AFFORDABLE_ORDER = 5000
+# States below which Hammarling's method takes a fraction of a second, and is the more robust.
+ITERATED_ORDER = 700
+# States, in all and for each input and output, above which the default tries a low-rank projection
+# of a model that is mostly zeros. Below them the dense route is as quick.
+PROJECTED_ORDER, PROJECTED_PER_SIGNAL = 150, 20
+# States up to which the default starts a plain model by LMIs too: any model, and one that needs
+# all its states. Beyond, measuring what the LMIs' pre-reduction lost costs more than all the rest.
+LMI_START, LMI_START_IF_ALL_MATTER = 150, 400

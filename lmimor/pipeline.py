@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 from lmimor import limits
 from lmimor.arrays import Array
+from lmimor.deadline import time_limit
 from lmimor.errors import (
     CertificateError,
     InfeasibleError,
@@ -21,6 +22,7 @@ from lmimor.proving.provers import prove
 from lmimor.proving.sparse.proof import SparseProver
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.candidate import Candidate, Caution
+from lmimor.reduction.evidence import Evidence
 from lmimor.reduction.orders import Orders, Request
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.starts import Starts
@@ -61,9 +63,12 @@ class Pipeline(Analysis):
         """The result for `request`, and the best candidate for what that asks of the substitute."""
         best = refine(self._starts, asked, self._settings)
         case = Case.of(self._route, best, request, self._certify, self._settings is not None)
-        evidence = prove(case, self._route.end, self._residuals)
+        case, evidence = self._concluded(case)
         start = self._start(best, request)
         return Reduction._of(case.candidate, case.users_claim, evidence, start), best
+
+    def _concluded(self, case: Case) -> tuple[Case, Evidence]:
+        return case, prove(case, self._route.end, self._residuals)
 
     def _start(self, best: Candidate, request: Request) -> Callable[[], Reduction] | None:
         """The result before refinement keeps its method's own bound, and is proven when read."""
@@ -72,6 +77,10 @@ class Pipeline(Analysis):
         return partial(concluded, Case.of(self._route, best.start, request, self._certify and None))
 
     def _answer(self, request: Request) -> Reduction:
+        with time_limit(None if self._settings is None else self._settings.time_limit):
+            return self._answer_in_time(request)
+
+    def _answer_in_time(self, request: Request) -> Reduction:
         try:
             with blas_threads():
                 result = self._within_tolerance(request)

@@ -6,14 +6,19 @@ display shows only the stages, the share that is done and the best result so far
 
 import logging
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-# Work of this many seconds is announced beforehand.
-LONG_WAIT = 60.0
+from lmimor.deadline import has_time_for
+
+# Work of this many seconds is announced beforehand, and of this many if it overruns a time limit.
+LONG_WAIT, _NOTICEABLE = 60.0, 1.5
+# The share of an iteration from which its pace is judged.
+_TELLING_SHARE = 0.1
 
 
 class Best(NamedTuple):
@@ -47,6 +52,8 @@ class _Stage:
     best: Best | None = None
     # That of the last stage within this one, which still stands while it is being proven.
     handed_up: Best | None = None
+    # When it began, if it must run to its end and has not yet been announced as late.
+    began: float | None = None
 
 
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
@@ -89,11 +96,29 @@ def stage(name: str, *, share: float | None = None, best: Best | None = None) ->
         _show()
 
 
+@contextmanager
+def whole_stage(name: str) -> Iterator[None]:
+    """A stage that must run to its end. It says so once its pace shows that it will end late."""
+    with stage(name):
+        _stages.get()[-1].began = time.monotonic()
+        yield
+
+
+def _watch_pace(own: _Stage) -> None:
+    if own.began is None or own.share is None or own.share < _TELLING_SHARE:
+        return
+    remaining = (time.monotonic() - own.began) * (1 / own.share - 1)
+    if not has_time_for(remaining) and is_long(remaining):
+        own.began = None
+        expect(remaining, f"The rest of {own.name}", "Allow more time, to leave some for tuning.")
+
+
 def report(*detail: str, share: float | None = None, best: Best | None = None) -> None:
     """A step of the current stage, whose `share` done only rises and whose `best` only falls."""
     stages = _stages.get()
     if stages and share is not None:
         stages[-1].share = max(stages[-1].share or 0.0, min(share, 1.0))
+        _watch_pace(stages[-1])
     if stages and best is not None:
         stages[-1].best = best = min(stages[-1].best or best, best)
     _show()
@@ -109,16 +134,23 @@ def digits_gained(residual: float, tolerance: float) -> float:
     return math.log(max(residual, tolerance)) / math.log(tolerance)
 
 
+def is_long(seconds: float) -> bool:
+    """Whether work that cannot be cut short will take minutes, or overrun the time limit."""
+    return seconds >= LONG_WAIT or (seconds >= _NOTICEABLE and not has_time_for(seconds))
+
+
 def expect(seconds: float, work: str, remedy: str) -> None:
-    """Say beforehand that `work` will take minutes, if it will, and name the quicker route.
+    """Say beforehand that `work` `is_long`, if it is, and name the quicker route.
 
     Without a display this is logged. A warning would stop programs that make warnings errors.
     """
-    if seconds < LONG_WAIT:
+    if not is_long(seconds):
         return
     minutes = math.ceil(seconds / 60)
     wait = f"{max(minutes, 2)} minutes" if minutes < 120 else f"{minutes // 60} hours"
-    text = f"{work} may take about {wait}. {remedy}"
+    wait = wait if seconds >= LONG_WAIT else f"{math.ceil(seconds)} seconds"
+    late = "" if has_time_for(seconds) else ", and time_limit cannot cut it short"
+    text = f"{work} may take about {wait}{late}. {remedy}"
     if (listener := _listener.get()) is not None:
         listener(text)
     if (display := _display.get()) is not None:

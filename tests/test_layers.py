@@ -15,6 +15,7 @@ LAYERS = [
     ["api"],
     ["engines"],
     ["methods"],
+    ["shortcut"],
     ["pipeline"],
     ["refinement"],
     ["plotting"],
@@ -31,7 +32,7 @@ LAYERS = [
     ["equations"],
     ["options"],
     ["errors", "arrays", "resources", "progress", "validation", "formatting", "spelling", "hints"],
-    ["legacy", "limits"],
+    ["legacy", "limits", "deadline"],
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 MODULES = {

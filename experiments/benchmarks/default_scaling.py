@@ -3,6 +3,7 @@
 The models are generated. Writes default-scaling.md and .json.
 """
 
+import math
 import time
 from collections.abc import Sequence
 
@@ -14,8 +15,15 @@ from experiments import reporting
 from experiments.benchmarks.network_scaling import KEPT, chain
 from experiments.reporting import Row
 
-SIZES = {"order": (10, 30, 100), "states": (100, 300, 1000), "subsystems": (3, 10, 30, 100)}
-QUICK_SIZES = {"order": (2,), "states": (20,), "subsystems": (2,)}
+SIZES = {
+    "order": (10, 30, 100),
+    "states": (100, 300, 1000),
+    "subsystems": (3, 10, 30, 100),
+    "sparse": (100, 400, 784, 1296, 1936, 2116, 5041),
+    "sparse, discrete": (100, 400, 784, 2116, 5041),
+    "dense": (100, 300, 1000, 1900, 2100, 5000),
+}
+QUICK_SIZES = {"order": (2,), "states": (20,), "subsystems": (2,), "sparse": (169,), "dense": (20,)}
 
 
 def structure(states: int) -> lmimor.System:
@@ -28,11 +36,37 @@ def structure(states: int) -> lmimor.System:
     return lmimor.System(Q @ A @ Q.T, Q @ B, C @ Q.T)
 
 
+def heat(states: int) -> lmimor.System:
+    """Dissipative, so that residuals prove its bound."""
+    return lmimor.examples.heat_2d(math.isqrt(states))
+
+
+def stepped_heat(states: int) -> lmimor.System:
+    """The same by implicit Euler steps. In discrete time there is only the dense proof."""
+    G, dt = heat(states), 1e-3
+    return G.replace(A=G.E, E=G.E - dt * G.A, B=dt * G.B, dt=dt)
+
+
+def random_dense(states: int) -> lmimor.System:
+    """Poles that fill a disk of radius 1 around -1.1, two inputs and two outputs."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((states, states)) / np.sqrt(states) - 1.1 * np.eye(states)
+    return lmimor.System(A, rng.standard_normal((states, 2)), rng.standard_normal((2, states)))
+
+
+KINDS = {
+    "states": structure,
+    "sparse": heat,
+    "sparse, discrete": stepped_heat,
+    "dense": random_dense,
+}
+
+
 def measure(varied: str, size: int, states: int) -> Row:
     if varied == "subsystems":
         model, order = chain(size), (KEPT,) * size
     else:
-        model, order = (structure(states), size) if varied == "order" else (structure(size), 10)
+        model, order = (structure(states), size) if varied == "order" else (KINDS[varied](size), 10)
     start = time.process_time()
     result = lmimor.reduce(model, order)
     row = {"seconds": time.process_time() - start, "bound": result.bound}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lmimor import limits
 from lmimor.arrays import EPS, Array
 from lmimor.equations import inputs
 from lmimor.equations.hammarling import hammarling_factor
@@ -19,8 +20,6 @@ from lmimor.resources import blas_threads
 from lmimor.validation import choice
 
 ROUTES = ("auto", "hammarling", "sign")
-# Below this order Hammarling's method takes a fraction of a second, and is the more robust.
-ITERATED_ORDER = 700
 # The backward error that the rounding part of a bound allows for.
 _LARGEST_RESIDUAL = 32 * EPS
 # A margin below this is too near rounding to vouch for stability.
@@ -118,6 +117,6 @@ def try_iteration(
 def _may_be_thin(A: Array, B: Array, C: Array) -> bool:
     """Whether the factors may well be thin, and A does not fall into small parts."""
     order = len(A)
-    if order < ITERATED_ORDER or max(B.shape[1], len(C)) > order / 40:
+    if order < limits.ITERATED_ORDER or max(B.shape[1], len(C)) > order / 40:
         return False
     return max(map(len, decoupled_parts(A))) > order / 2

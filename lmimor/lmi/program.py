@@ -91,7 +91,8 @@ class Program:
 class SolverSettings:
     """The solver's name, its relative gap, a `time.monotonic` deadline and its own options.
 
-    `split` tells the native solver to work on the cliques of a sparse inequality.
+    `split` tells the native solver to work on the cliques of a sparse inequality. If
+    `is_patient`, it goes past the deadline until it has a feasible point.
     """
 
     name: str = "auto"
@@ -99,6 +100,7 @@ class SolverSettings:
     deadline: float = np.inf
     options: Mapping[str, Any] = field(default_factory=dict)
     split: bool = False
+    is_patient: bool = False
 
 
 @dataclass(frozen=True)

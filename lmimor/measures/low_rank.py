@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
+from lmimor import limits
 from lmimor.arrays import EPS, Array, slices
 from lmimor.equations.sparse.adi import adi_factors
 from lmimor.equations.sparse.factors import LowRankFactors, StalledError
@@ -13,15 +14,13 @@ from lmimor.equations.sparse.galerkin import SUBSPACES, galerkin_factors
 from lmimor.errors import InputError
 from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.partition import Partitioned
-from lmimor.progress import stage
+from lmimor.progress import whole_stage
 from lmimor.resources import blas_threads, fits_in_memory
-from lmimor.systems.operators import LARGE_ORDER, OperatorModel, is_large, operator_model
+from lmimor.systems.operators import OperatorModel, is_large, operator_model
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 
 LOW_RANK_ROUTES = ("adi", *SUBSPACES)
-# Up to this order the dense route takes minutes, and may stand in for a low-rank one that fails.
-AFFORDABLE_ORDER = 5000
 _DENSE_COPIES = 12
 # The factors have tens of columns for each input and output, and must stay thin.
 _STATES_PER_SIGNAL = 50
@@ -39,14 +38,15 @@ def suits_low_rank(model: Model, blocks: Sequence[int] = ()) -> bool:
     """Whether the model is sparse and large, has few inputs and outputs, and is no network."""
     blocks = model.orders if isinstance(model, Interconnection) else blocks or [model.order]
     return (
-        model.order > max(LARGE_ORDER, _STATES_PER_SIGNAL * (model.n_inputs + model.n_outputs))
+        model.order
+        > max(limits.LARGE_ORDER, _STATES_PER_SIGNAL * (model.n_inputs + model.n_outputs))
         and max(blocks) > _NETWORK_BLOCK
         and is_large(as_system(model))
     )
 
 
 def dense_is_affordable(order: int) -> bool:
-    return order <= AFFORDABLE_ORDER and fits_in_memory(_DENSE_COPIES * 8 * order**2)
+    return order <= limits.AFFORDABLE_ORDER and fits_in_memory(_DENSE_COPIES * 8 * order**2)
 
 
 class LowRankModel:
@@ -60,7 +60,7 @@ class LowRankModel:
         self._model = model
         self.operators = operator_model(model.closed_loop())
         self._sizes = _differential_sizes(model, self.operators)
-        with stage("computing the Gramians"):
+        with whole_stage("computing the Gramians"):
             self.factors = _factors(self.operators, route)
 
     @property

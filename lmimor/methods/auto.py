@@ -10,6 +10,7 @@ import numpy as np
 
 from lmimor import limits, options as table
 from lmimor.certificates.error_system import fits
+from lmimor.deadline import has_time_for, seconds_left
 from lmimor.errors import InputError, ProblemTooLargeError
 from lmimor.legacy import removed
 from lmimor.measures.error_norms import Band
@@ -31,6 +32,8 @@ from lmimor.resources import blas_threads
 
 # The effort of the quick start by LMIs.
 _QUICK_EFFORT = 0.25
+# Times the cube of the order, what that start may take where its error is near rounding.
+_LMI_START_SECONDS = 1e-7
 
 
 class _OrdinaryGramians(SubsystemAnalysis):
@@ -59,11 +62,24 @@ def _several(
     solve = LmiSolve(partial(_extended, source, orders, limits.LMI_WORK, options))
     effort = _QUICK_EFFORT * options.get("effort", 1.0)
     quick = options | {"basis": "subsystem", "rounds": 0, "effort": effort}
-    if thorough:
+    if thorough and _suits_quick_lmis(source, sum(orders)):
+        if (left := seconds_left()) < np.inf:
+            quick["time_limit"] = left / 2
         with suppress(*FAILURES, InputError), stage("finding a start by LMIs"):
             starts.append(_extended(source, orders, limits.QUICK_LMI_WORK, quick))
             solve = LmiSolve(starts[-1])
     return [replace(start, lmi=solve, **solve.record()) for start in starts]
+
+
+def _suits_quick_lmis(source: FactoredModel, order: int) -> bool:
+    """Whether the start by LMIs is worth its time, of which most goes to a large model's norm."""
+    model = source.model
+    if seconds_left() <= 0 or not has_time_for(_LMI_START_SECONDS * model.order**3):
+        return False
+    if model.structured or model.order <= limits.LMI_START:
+        return True
+    is_moderate = model.order <= limits.LMI_START_IF_ALL_MATTER
+    return is_moderate and source.significant(order).order == model.order
 
 
 def _extended(
@@ -108,6 +124,8 @@ def _build(source: FactoredModel, **options: Any) -> Analysis | Starts:
         return default_starts(source, **options)
     analysis = analyze_with_lmis("extended", limits.LMI_WORK, source, **options)
     if not asked:
+        if isinstance(analysis, LmiAnalysis):  # whatever followed a failure would take longer
+            analysis._planner.be_patient()
         analysis._preface = (
             f"With {source.model.order:,} states the model is too large for a quick dense proof, "
             "so it is not refined, and the bound is that of the LMIs.",
@@ -140,6 +158,10 @@ def _asked_of_lmis(options: Mapping[str, Any]) -> list[str]:
     return [name for name in named if not table.is_default(name, options[name])]
 
 
+def _may_project(options: Mapping[str, Any]) -> bool:
+    return not _asked_of_lmis(options)
+
+
 def _is_provable(source: FactoredModel) -> bool:
     model = source.model
     signals = model.model.n_inputs + model.model.n_outputs
@@ -162,6 +184,7 @@ AUTO = Method(
     weighted="cascade",
     limited=band_starts,
     fallback=_fallback,
+    may_project=_may_project,
 )
 
 __getattr__ = removed("AllStarts", "BandStarts", "LmisFirst", "_best_start", "_classical")

@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, get_args
 
 from lmimor import options as table
+from lmimor.deadline import time_limit
 from lmimor.errors import InputError, UnstableError
 from lmimor.hints import meant
 from lmimor.measures.error_norms import HINF, Band, Hinf, Linf, Norm, Weighted
@@ -32,6 +34,7 @@ from lmimor.reduction.starts import Builder, Starts
 from lmimor.refinement.options import Settings, refines
 from lmimor.refinement.orders import refine
 from lmimor.resources import blas_threads
+from lmimor.shortcut import Detour, Shortcut, projected_route
 
 Options = Mapping[str, Any]
 
@@ -56,6 +59,7 @@ class Method:
         screen: Refuses a problem that is too large from its sizes, before any factorization. It
             gets the model, the order or orders, and the options.
         fallback: From the model, the options and a failure: what takes over, and a note on that.
+        may_project: Whether, with these options of its own, it may try the `Shortcut`.
     """
 
     name: str
@@ -72,6 +76,7 @@ class Method:
     route: Callable[[FactoredModel], Route] | None = None
     screen: Callable[..., None] | None = None
     fallback: Callable[[FactoredModel, Options, Exception], tuple[Builder, str]] | None = None
+    may_project: Callable[[Options], bool] | None = None
 
     @property
     def options(self) -> list[str]:
@@ -111,19 +116,21 @@ class Method:
     def analyze(self, model: Any, options: Options) -> Analysis:
         for name in sorted(options.keys() & {"order", "tol", "untouched"}):
             raise InputError(f"An analysis serves all orders. Pass {name} to its .reduce().")
-        analysis = self.pipeline(Partitioned.of(model, options.get("blocks")), dict(options))
-        with blas_threads():
-            analysis._values()  # so that an unusable model is refused now
+        with _timed(self.checked(options)):
+            analysis = self.pipeline(Partitioned.of(model, options.get("blocks")), dict(options))
+            with blas_threads():
+                analysis._values()  # so that an unusable model is refused now
         return analysis
 
     def reduce(self, model: Any, order: Order, tol: Tolerance, options: Options) -> Reduction:
         checked = self.checked(options)
         model = model_for(model, order, options)
-        if not self.absolute and refines(checked):
-            return self._refined_afterwards(model, order, tol, checked)
-        partitioned = Partitioned.of(model, options.get("blocks"))
-        request = Request.of(partitioned, order, tol, options.get("untouched", ()))
-        result = self.pipeline(partitioned, checked, request)._answer(request)
+        with _timed(checked):
+            if not self.absolute and refines(checked):
+                return self._refined_afterwards(model, order, tol, checked)
+            partitioned = Partitioned.of(model, options.get("blocks"))
+            request = Request.of(partitioned, order, tol, options.get("untouched", ()))
+            result = self.pipeline(partitioned, checked, request)._answer(request)
         return result.noting(*notes_on_merging(model, partitioned))
 
     def _refined_afterwards(
@@ -154,6 +161,7 @@ class Method:
         *,
         concluded: bool = True,
         first: Substitution | None = None,
+        shortcut: bool = True,
     ) -> Pipeline:
         """Find the substitute that the method can take, after any `first` step, and analyze it.
 
@@ -174,6 +182,11 @@ class Method:
         if self.screen is not None and not source.is_low_rank:
             self.screen(source, (request and (request.orders or request.total)) or 0, own)
         with blas_threads():
+            is_plain = norm == HINF and treatment.name in ("keep", "error") and first is None
+            if shortcut and is_plain and not treatment.dense_option:
+                usual = partial(self.pipeline, model, options, request, shortcut=False)
+                if (quick := self._shortcut(source, treatment, options, own, usual)) is not None:
+                    return quick
             if self.absolute:
                 dense_option = _option_on_states(own)
                 own_states = dense_option is not None or _depends_on_states(own)
@@ -183,13 +196,29 @@ class Method:
             if first is not None:
                 route = route._replace(steps=[first, *route.steps])
             plan = partial(self._planned, route, treatment, norm, options)
-            fallback = self.fallback and partial(_taking_over, plan, self.fallback, route.end, own)
+            fallback = self.fallback and partial(
+                _taking_over, plan, self.fallback, route.end, weights, own
+            )
             try:
                 return plan(partial(self.build, **own), (), fallback)
             except FAILURES as failure:
                 if fallback is None:
                     raise
                 return fallback(failure)
+
+    def _shortcut(
+        self,
+        source: FactoredModel,
+        treatment: Treatment,
+        options: Options,
+        own: Options,
+        usual: Callable[[], Pipeline],
+    ) -> Pipeline | None:
+        if not (self.may_project and self.may_project(own) and (route := projected_route(source))):
+            return None
+        starts = Starts.of(self.build(route.end, **own))
+        settings = Settings.of(options, treatment.name, HINF, starts)
+        return Shortcut(route, starts, settings, HINF, options.get("certify"), Detour(usual))
 
     def _require_structure(self, model: Partitioned) -> None:
         if model.structured and not self.keeps_structure:
@@ -290,13 +319,20 @@ class Method:
         return Pipeline(route, starts, settings, norm, options.get("certify"), fallback)
 
 
+def _timed(options: Options) -> AbstractContextManager[None]:
+    return time_limit(options.get("time_limit"))
+
+
 def _taking_over(
     plan: Callable[..., Pipeline],
     fallback: Callable[[FactoredModel, Options, Exception], tuple[Builder, str]],
     source: FactoredModel,
+    weights: Weights | None,
     options: Options,
     failure: Exception,
 ) -> Pipeline:
+    if weights is not None:  # what takes over is given the model between its weights
+        source = Cascade(source, weights).substitute
     build, note = fallback(source, options, failure)
     with blas_threads():
         return plan(build, (note,), None)

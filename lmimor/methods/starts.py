@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from lmimor.arrays import dense
+from lmimor.deadline import has_time_for, seconds_left
 from lmimor.errors import InputError, SolverError
 from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
@@ -26,6 +27,8 @@ from lmimor.systems.system import System
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 # Between residualization at s = 0 and truncation, as multiples of a typical pole's modulus.
 _FREQUENCIES = np.array([0.1, 0.35, 1.0, 4.0])
+# Times the cube of the states that matter, what making and measuring one start may take.
+_START_SECONDS = 1e-8
 
 
 class ClassicalStarts:
@@ -41,8 +44,11 @@ class ClassicalStarts:
 
     def at(self, orders: Orders) -> list[Candidate]:
         """The results of those that can give these orders. Some may be unstable."""
-        starts, failure = [], None
+        starts: list[Candidate] = []
+        failure = None
         for name, make in self._makers(orders):
+            if any(start.stable for start in starts) and not self._has_time(orders):
+                break
             try:
                 with stage(f"finding a start ({name})"):
                     starts.append(make())
@@ -52,6 +58,13 @@ class ClassicalStarts:
             assert failure is not None
             raise failure
         return starts
+
+    def _has_time(self, orders: Orders) -> bool:
+        """Whether one more start can be made and measured within any time limit."""
+        if seconds_left() == np.inf:
+            return True
+        states = self._source.significant(sum(orders)).order
+        return has_time_for(_START_SECONDS * states**3)
 
     def _makers(self, orders: Orders) -> Iterator[tuple[str, Callable[[], Candidate]]]:
         if len(orders) == 1 and not self._source.model.structured:

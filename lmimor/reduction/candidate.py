@@ -49,6 +49,8 @@ class Measurement(NamedTuple):
 
     error: Callable[[], float] = float
     system: Callable[[], System] | None = None
+    # Whether `system` is the user's own error, and small enough to examine, though `error` samples.
+    is_affordable: bool = False
 
     @classmethod
     def between(cls, original: Model, reduced: Model, norm: Norm) -> "Measurement":

@@ -6,15 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
+from lmimor import limits
 from lmimor.arrays import EPS, Array, is_sparse, read_only
-from lmimor.equations.gramians import ITERATED_ORDER, ROUTES, try_iteration
+from lmimor.deadline import seconds_left
+from lmimor.equations.gramians import ROUTES, try_iteration
 from lmimor.equations.iterations import IteratedFactors
 from lmimor.equations.schur import require_dense_memory
 from lmimor.errors import InputError, SolverError, UnstableError
 from lmimor.measures.low_rank import LOW_RANK_ROUTES, dense_is_affordable, suits_low_rank
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
-from lmimor.progress import LONG_WAIT, expect, stage
+from lmimor.progress import expect, is_long, stage
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import Balancing, GramianFactors
 from lmimor.systems.realization import project, rescale, symmetric_pencil
@@ -30,6 +32,7 @@ _NEGLIGIBLE = 1e-4
 _DROWNED = 1e-11
 # Times the cube of the order, roughly what the Schur form and the Gramians take on one core.
 DENSE_SECONDS = 1e-9
+_STEPS_TO_A_MODEL = 6
 _MOSTLY_ZERO = 0.02
 
 
@@ -86,7 +89,9 @@ class FactoredModel:
     def scaled(self) -> TriangularModel:
         """The closed loop in scaled states, which both routes to the Gramians start from."""
         order = self.model.order
-        if (seconds := DENSE_SECONDS * order**3) >= LONG_WAIT:
+        # A time limit must also hold the first start and its measurement.
+        steps = 1 if seconds_left() == np.inf else _STEPS_TO_A_MODEL
+        if is_long(seconds := steps * DENSE_SECONDS * order**3):
             require_dense_memory(order)  # work that is refused needs no announcement
             expect(seconds, f"Work on dense matrices of {order:,} states", self._quicker_route())
         with stage("scaling the states"), blas_threads(order):
@@ -176,7 +181,7 @@ class FactoredModel:
         G, route = self.scaled.system, self.gramians if self.gramians in ROUTES else "auto"
         given, pencil = self.model.model, None
         # Without E, the Schur form of a symmetric model is as cheap, and tells more.
-        if isinstance(given, System) and given.E is not None and G.order >= ITERATED_ORDER:
+        if isinstance(given, System) and given.E is not None and G.order >= limits.ITERATED_ORDER:
             pencil = symmetric_pencil(given, self.scaled.scales)
         with stage("computing the Gramians"), blas_threads(G.order):
             return try_iteration(

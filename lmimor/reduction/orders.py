@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lmimor.arrays import Array
+from lmimor.deadline import has_time_for
 from lmimor.errors import InputError
 from lmimor.hints import nearest
 from lmimor.models.control_loops import as_interconnection, is_control_loop
@@ -115,10 +116,14 @@ class StateRanking:
 def lowest_order(
     attempt: Callable[[int], Candidate | None], least: int, most: int
 ) -> Candidate | None:
-    """Raise the order by halves until `attempt` gives a result, and then bisect."""
+    """Raise the order by halves until `attempt` gives a result, and then bisect.
+
+    After a time limit the order rises faster, and the first result is taken.
+    """
     best, failed, succeeded = None, least - 1, most + 1
-    while succeeded - failed > 1:
-        order = (failed + succeeded) // 2 if best else min(max(failed + 1, failed * 3 // 2), most)
+    while succeeded - failed > 1 and (best is None or has_time_for()):
+        higher = failed * 3 // 2 if has_time_for() else failed * 3
+        order = (failed + succeeded) // 2 if best else min(max(failed + 1, higher), most)
         if (result := attempt(order)) is not None:
             best, succeeded = result, min(order, result.model.order)
         else:

@@ -169,10 +169,12 @@ class Reduction(Generic[Reduced]):
     def error_system(self) -> System | None:
         """The stable model whose H∞ norm is the error in `norm`.
 
-        It is None where the error is sampled or infinite, or is measured on the boundary only.
+        It is None where the model is too large for it, or the error is infinite, or is measured on
+        the boundary only.
         """
         make = self._measurement.system
-        if make is None or self.sampled or not NORMS[self.norm].has_error_system:
+        too_large = self.sampled and not self._measurement.is_affordable
+        if make is None or too_large or not NORMS[self.norm].has_error_system:
             return None
         system = make()
         return system if is_stable(system) else None

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from lmimor import limits
 from lmimor.arrays import EPS, Array, Matrix, is_sparse, scaled
 from lmimor.equations.sparse.pencil import PencilOperators, SingularPencilError, Solve, SparsePencil
 from lmimor.errors import InputError
 from lmimor.systems.system import System
 
-# Up to here the dense methods take seconds, and their bounds are proofs.
-LARGE_ORDER = 2000
 # Eliminating the algebraic states takes seconds up to this many others, and this many times all.
 _FEW_STATES, _QUICK_WORK = 1000, 5e7
 ANY_PENCIL = 'Use method="krylov" or "irka", which take any regular pencil.'
@@ -29,7 +28,7 @@ class OperatorModel(NamedTuple):
 
 def is_large(system: System) -> bool:
     """Whether the model is sparse, and has too many states for dense matrices to be the default."""
-    return is_sparse(system.A) and system.order > LARGE_ORDER
+    return is_sparse(system.A) and system.order > limits.LARGE_ORDER
 
 
 def is_mostly_algebraic(model: object) -> bool:

@@ -4,7 +4,7 @@ import scipy.linalg as la
 from numpy.testing import assert_allclose
 
 from lmimor import InputError, SolverError, UnstableError
-from lmimor.equations import gramian_factors, gramians
+from lmimor.equations import gramian_factors
 from lmimor.equations.iterations import SCALINGS, iterated_factors
 from lmimor.equations.operands import DenseOperand
 from tests.support import random_system
@@ -47,7 +47,7 @@ def test_structured_matrices(kind):
 
 
 def test_auto_iterates_only_while_the_factors_stay_thin(monkeypatch):
-    monkeypatch.setattr(gramians, "ITERATED_ORDER", 100)
+    monkeypatch.setattr("lmimor.limits.ITERATED_ORDER", 100)
     skew, B = np.eye(120, k=1) - np.eye(120, k=-1), np.eye(120, 1)
     assert assert_gramians(skew - 3 * np.eye(120), B, B.T, False)[0].shape[1] < 30
     assert assert_gramians(skew - 0.01 * np.eye(120), B, B.T, False)[0].shape[1] == 120

@@ -28,4 +28,4 @@ def test_all_realistic_loops(data, tmp_path):
 @pytest.mark.slow
 def test_scaling_in_quick_mode(tmp_path):
     rows = rows_of(default_scaling, tmp_path, "--quick")
-    assert [row["certified"] and row["lower"] <= row["bound"] for row in rows] == [True] * 3
+    assert [row["certified"] and row["lower"] <= row["bound"] for row in rows] == [True] * 5

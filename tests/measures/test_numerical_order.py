@@ -6,12 +6,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import lmimor
-from lmimor.equations import gramians
 from lmimor.equations.symmetric import symmetric_factors
-from lmimor.measures.peak import numerical_order
 from lmimor.measures.peak.level_sets import EVERYWHERE
 from lmimor.measures.peak.numerical_order import peak_at_numerical_order
-from lmimor.reduction import factorizations as source
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.realization import standard_form
 from tests.support import slycot_error
@@ -19,8 +16,7 @@ from tests.support import slycot_error
 
 @pytest.fixture(autouse=True)
 def small_is_large(monkeypatch):
-    for module in (gramians, numerical_order, source):
-        monkeypatch.setattr(module, "ITERATED_ORDER", 100)
+    monkeypatch.setattr("lmimor.limits.ITERATED_ORDER", 100)
 
 
 def rod(shift=0.0, drift=0.0, n=150):

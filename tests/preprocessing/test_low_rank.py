@@ -19,7 +19,6 @@ from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.unstable.choose_alpha import choose_alpha
 from lmimor.reduction.factorizations import FactoredModel
-from lmimor.systems import operators
 from tests.support import diagonal, random_system, seeds, slycot_error, transfer
 
 QUICK = {"effort": 0.3, "rounds": 0}
@@ -73,8 +72,7 @@ def assert_estimated(original, result, **where):
 @pytest.fixture
 def small_is_large(monkeypatch):
     """Lets models of a few hundred states take the automatic low-rank route."""
-    for module in (low_rank, operators):
-        monkeypatch.setattr(module, "LARGE_ORDER", 100)
+    monkeypatch.setattr("lmimor.limits.LARGE_ORDER", 100)
 
 
 @pytest.mark.parametrize("dt", [0, 0.01])

@@ -117,7 +117,8 @@ def _iterate(program: Program, settings: SolverSettings) -> tuple[str, int, Arra
                 return "infeasible", iteration, path.x, state
             merit = state.primal_residual / max(1.0, state.dual_objective)
         record, waited = (merit, 0) if merit < 0.9 * record else (record, waited + 1)
-        if time.monotonic() > settings.deadline:
+        may_stop = best.primal_residual == 0 or not settings.is_patient
+        if may_stop and time.monotonic() > settings.deadline:
             return "time limit", iteration, best_x, best
         if waited > _PATIENCE or state.dual_objective > _DIVERGED or not path.advance():
             break

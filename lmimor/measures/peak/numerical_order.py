@@ -7,8 +7,9 @@ from operator import sub
 import numpy as np
 import scipy.linalg as la
 
+from lmimor import limits
 from lmimor.arrays import Array
-from lmimor.equations.gramians import ITERATED_ORDER, try_iteration
+from lmimor.equations.gramians import try_iteration
 from lmimor.errors import SolverError
 from lmimor.measures.accurate_schur import DOUBTFUL
 from lmimor.measures.peak.level_sets import PEAK_TOLERANCE, Ends, boundary_points, locate_peak
@@ -30,13 +31,13 @@ def peak_at_numerical_order(systems: Sequence[System], band: Ends) -> float | No
     The level sets run on a balanced truncation whose bound is below their own tolerance. They
     give the frequency of the peak, at which the models themselves are evaluated.
     """
-    if not systems[0].D.size or max(system.order for system in systems) < ITERATED_ORDER:
+    if not systems[0].D.size or max(system.order for system in systems) < limits.ITERATED_ORDER:
         return None
     if any(map(has_singular_E, systems)):
         return None
     parts, tail = [], 0.0
     for system in systems:
-        found = _truncated(system) if system.order >= ITERATED_ORDER else (system, 0.0)
+        found = _truncated(system) if system.order >= limits.ITERATED_ORDER else (system, 0.0)
         if found is None:
             return None
         parts.append(found[0])

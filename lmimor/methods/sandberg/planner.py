@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from lmimor import limits
 from lmimor.arrays import Array
 from lmimor.certificates.gramian_check import Statement
+from lmimor.deadline import deadline
 from lmimor.errors import InputError, ProblemTooLargeError
 from lmimor.lmi.program import SolverSettings
 from lmimor.lmi.structure import Links, Structure
@@ -69,7 +70,14 @@ class Planner:
     def start_clock(self) -> None:
         """Give the workspaces made from now on the whole time limit."""
         seconds = self.options.time_limit or np.inf
-        self._settings = replace(self._settings, deadline=time.monotonic() + seconds)
+        ends = time.monotonic() + seconds
+        if self._settings.is_patient:
+            ends = min(ends, deadline())
+        self._settings = replace(self._settings, deadline=ends)
+
+    def be_patient(self) -> None:
+        """Share the whole call's time limit, but never end without a solution because of it."""
+        self._settings = replace(self._settings, is_patient=True)
 
     @cached_property
     def is_network(self) -> bool:

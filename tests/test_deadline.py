@@ -1,0 +1,90 @@
+"""`time_limit`, on a clock that moves only when a test moves it."""
+
+import math
+import time
+from types import SimpleNamespace
+
+import pytest
+
+import lmimor
+from experiments.benchmarks.network_scaling import KEPT, chain
+from lmimor.deadline import seconds_left, time_limit
+from lmimor.examples import sandberg_system
+from lmimor.progress import expect, on_progress, report, whole_stage
+from lmimor.reduction.orders import lowest_order
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(time, "monotonic", lambda: clock.now)
+    return clock
+
+
+def test_the_earlier_deadline_holds(clock):
+    with time_limit(5):
+        clock.now += 2
+        with time_limit(10), time_limit(None):
+            assert seconds_left() == 3
+    assert seconds_left() == math.inf
+
+
+@pytest.mark.parametrize("asked", [{"order": 3}, {"tol": "20%"}])
+def test_time_spent_on_the_gramians_counts(clock, asked):
+    lines = []
+
+    def slow_gramians(line):
+        lines.append(line)
+        clock.now += 10 * (line == "computing the Gramians")
+
+    with on_progress(slow_gramians):
+        result = lmimor.reduce(sandberg_system(12), **asked, time_limit=5)
+    assert result.evidence == "proof" and not result.to_dict()["refined"]
+    assert any("cut short" in note for note in result.notes)
+    assert not any("LMI" in line or "hankel" in line for line in lines)
+
+
+def test_each_call_of_an_analysis_has_the_whole_limit(clock):
+    analysis = lmimor.analyze(sandberg_system(12), time_limit=5, effort=0.1)
+    clock.now += 100
+    assert not any("cut short" in note for note in analysis.reduce(3).notes)
+
+
+def test_a_search_ends_with_the_first_success_after_the_limit(clock):
+    def attempt(order):
+        clock.now += 1
+        return SimpleNamespace(model=SimpleNamespace(order=order)) if order >= 20 else None
+
+    assert lowest_order(attempt, 0, 100).model.order == 20
+    with time_limit(2):
+        assert lowest_order(attempt, 0, 100).model.order == 27
+
+
+def test_a_step_that_overruns_the_limit_is_announced(clock):
+    with on_progress((lines := []).append):
+        expect(8, "This", "Wait.")
+        with time_limit(10):
+            expect(8, "That", "Wait.")
+            clock.now += 5
+            expect(8, "The other", "Wait.")
+    assert lines == [
+        "The other may take about 8 seconds, and time_limit cannot cut it short. Wait."
+    ]
+
+
+def test_a_slow_iteration_is_announced_once_by_its_pace(clock):
+    with on_progress((lines := []).append), time_limit(5), whole_stage("iterating"):
+        for step in range(1, 5):
+            clock.now += 2
+            report(share=step / 4)
+    [late] = [line for line in lines if "time_limit" in line]
+    assert late.startswith("The rest of iterating may take about 6 seconds")
+
+
+@pytest.mark.slow
+def test_a_large_network_keeps_its_lmis_when_the_time_is_up(monkeypatch):
+    monkeypatch.setattr("lmimor.limits.EXACT_GRAMIANS", 50)
+    result = lmimor.reduce(chain(12), (KEPT,) * 12, time_limit=1e-6)
+    assert (result.method, result.certified) == ("extended", True)
+    assert not any("failed" in note for note in result.notes)
+    assert result.error() <= result.bound
