@@ -16,6 +16,8 @@ from lmimor.resources import require_memory
 # From this order on, looking for structure in a matrix costs less than it can save.
 STRUCTURED_ORDER = 300
 _PROBES = 16
+# A well-conditioned eigenvalue errs by at most this many roundings of the norm of its loop.
+ROUNDINGS = 8.0
 
 
 @dataclass(frozen=True)
@@ -71,13 +73,19 @@ class SchurForm:
         """The form of A', for real A, without a second factorization."""
         return SchurForm(self.T.conj().T[::-1, ::-1].copy(), self.Z[:, ::-1].copy())
 
-    def unstable_eigenvalues(self, discrete: bool) -> Array:
+    def unstable_eigenvalues(self, discrete: bool, roundings: float = ROUNDINGS) -> Array:
         """Those beyond the stability boundary, or too near it for rounding to tell."""
         distance = boundary_distance(self.eigenvalues, discrete)
-        return np.asarray(self.eigenvalues[distance <= 8 * EPS * self.sizes])
+        return np.asarray(self.eigenvalues[distance <= roundings * EPS * self.sizes])
 
-    def require_stable(self, discrete: bool, what: str = "The model", remedy: str = "") -> None:
-        unstable = self.unstable_eigenvalues(discrete)
+    def require_stable(
+        self,
+        discrete: bool,
+        what: str = "The model",
+        remedy: str = "",
+        roundings: float = ROUNDINGS,
+    ) -> None:
+        unstable = self.unstable_eigenvalues(discrete, roundings)
         if not len(unstable):
             return
         worst = complex(unstable[np.argmin(boundary_distance(unstable, discrete))])

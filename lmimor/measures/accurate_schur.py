@@ -12,7 +12,7 @@ import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_entry
 from lmimor.equations.precision.balls import Ball
-from lmimor.equations.schur import boundary_distance, loop_sizes, loops, nearest_points
+from lmimor.equations.schur import loop_sizes, loops
 from lmimor.errors import CertificateError
 from lmimor.measures.coordinates import Coordinates, Midpoint
 from lmimor.measures.error_balancing import BREAKDOWNS, balanced_states
@@ -21,9 +21,8 @@ from lmimor.models.interconnection import Model, as_system
 from lmimor.progress import stage
 from lmimor.resources import blas_threads, fits_in_memory
 from lmimor.systems.descriptor import proper_form
-from lmimor.systems.realization import factor_regular
 from lmimor.systems.system import System
-from lmimor.systems.triangular import TriangularModel
+from lmimor.systems.triangular import ACCIDENT, TriangularModel
 
 # The route takes about twenty times as long as a Schur form: here, half a minute.
 MOST_STATES = 1000
@@ -36,8 +35,6 @@ _CONDITION, _SKEW = 1e8, 1e3
 _SMALL_ORDER, _PATIENCE = 100, 100
 # What is dropped below the diagonal may be this large, with each state in its own time scale.
 _NEGLIGIBLE = 1e-11
-# Rounding is taken to move a pole off the boundary by at most this many roundings of the norm of A.
-_ACCIDENT = 1e4
 _MOST_PASSES, _MOST_CORRECTIONS, _LARGEST_STEP = 3, 3, 1e-3
 
 
@@ -52,20 +49,6 @@ def enclose(model: Model, discrete: bool | None = None) -> BallSystem:
         return BallSystem.of(model, discrete)
     except CertificateError:
         return BallSystem.of(proper_form(as_system(model)), discrete)
-
-
-def is_plainly_marginal(form: TriangularModel) -> bool:
-    """Whether a pole is on the boundary to rounding in any units, as an integrator's is."""
-    A, discrete = form.system.A, form.system.is_discrete
-    near = np.abs(boundary_distance(form.poles, discrete)) <= 8 * EPS * form.schur.sizes
-    if not near.any():
-        return False
-    for point in nearest_points(form.poles[near], discrete)[:3]:
-        M = point * np.eye(len(A)) - A
-        real = np.block([[M.real, -M.imag], [M.imag, M.real]]) if point.imag else M.real
-        if factor_regular(real) is None:
-            return True
-    return False
 
 
 @dataclass(frozen=True)
@@ -129,7 +112,7 @@ def better_form(
         return None
     condition, skew, _ = plain.sensitivity
     limit = 1 if plain.system.order <= _SMALL_ORDER else _PATIENCE
-    if max(condition / _CONDITION, skew / _SKEW) <= limit or is_plainly_marginal(plain):
+    if max(condition / _CONDITION, skew / _SKEW) <= limit or plain.is_marginal:
         return None
     with stage("changing coordinates"):
         system = enclose(model)
@@ -248,6 +231,6 @@ def _near_boundary(stored: BallSystem, coordinates: Coordinates, T: Array) -> tu
     stretch = (1 + sizes**2) / 2 if stored.discrete else 1.0
     fragile, marginal = (
         bool(np.any(distances <= 8 * EPS * np.maximum(stretch * each, sizes)))
-        for each in (moves, np.minimum(moves, _ACCIDENT * size))
+        for each in (moves, np.minimum(moves, ACCIDENT * size))
     )
     return fragile, marginal

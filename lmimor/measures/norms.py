@@ -24,7 +24,6 @@ from lmimor.measures.accurate_schur import (
     accurate_poles,
     enclose,
     is_affordable,
-    is_plainly_marginal,
 )
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable, suits_low_rank
 from lmimor.measures.peak.level_sets import EVERYWHERE, Ends, peak_gain
@@ -116,7 +115,7 @@ def is_stable(model: Any) -> bool:
 
 def _is_doubtful(form: TriangularModel) -> bool:
     """Whether the Schur form may be wrong about the side of the boundary that a pole is on."""
-    return form.sensitivity.condition > DOUBTFUL and not is_plainly_marginal(form)
+    return form.sensitivity.condition > DOUBTFUL and not form.is_marginal
 
 
 def _careful(

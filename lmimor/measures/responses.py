@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import EPS, Array, dense, identity_like, is_sparse, largest_entry
+from lmimor.arrays import Array, dense, identity_like, is_sparse, largest_entry
 from lmimor.errors import InputError
 from lmimor.measures.accurate_schur import accurate_form
 from lmimor.models.interconnection import as_system
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import has_singular_E, proper_form
-from lmimor.systems.integrators import has_rounded_integrator, split_integrators, without_residue
+from lmimor.systems.integrators import has_rounded_integrator, integrating_gain
 from lmimor.systems.operators import is_invertible, is_large
 from lmimor.systems.realization import solve_regular, standard_form, well_scaled
 from lmimor.systems.system import System
@@ -90,7 +90,7 @@ def dc_gain(model: Any) -> Any:
     with blas_threads(system.order):
         gain = _regular_dc_gain(system)
         if gain is None:
-            gain = _integrating_dc_gain(well_scaled(without_residue(_plain(system))))
+            gain = integrating_gain(_plain(system))
     return float(gain[0, 0]) if gain.shape == (1, 1) else gain
 
 
@@ -110,20 +110,6 @@ def _regular_dc_gain(system: System) -> Array | None:
 
 def _plain(system: System) -> System:
     return standard_form(proper_form(system))
-
-
-def _integrating_dc_gain(system: System) -> Array:
-    """The highest power of 1/s in each entry decides, if it is above rounding."""
-    slow, rest = split_integrators(system)
-    gain = rest._at(float(system.is_discrete))
-    A, moved = slow.A - system.is_discrete * np.eye(slow.order), slow.B
-    sizes = np.outer(np.linalg.norm(system.C, axis=1), np.linalg.norm(system.B, axis=0))
-    noise = 64 * system.order * EPS * sizes
-    for _ in range(slow.order):
-        term = slow.C @ moved
-        gain = np.where(np.abs(term) > noise, np.copysign(np.inf, term), gain)
-        moved = A @ moved / (largest_entry(A) or 1.0)
-    return gain
 
 
 def _free_response(A: Array, state: Array, C: Array, times: Any, dt: float) -> Array:

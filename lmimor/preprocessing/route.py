@@ -1,13 +1,14 @@
 """The substitutions that lead from a user's model to one that a method can take."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from itertools import accumulate
 from typing import NamedTuple
 
 from lmimor.arrays import Array
 from lmimor.equations.sparse.factors import StalledError
-from lmimor.errors import InputError
+from lmimor.errors import InputError, LmimorError
 from lmimor.measures.error_norms import Norm
 from lmimor.preprocessing.coordinates import BetterStates
 from lmimor.preprocessing.low_rank import GramianProjection, note_for_dense_route
@@ -48,6 +49,16 @@ class Route(NamedTuple):
         for step, asked in reversed(list(zip(self.steps, requests, strict=False))):
             candidate = step.back(candidate, asked)
         return candidate
+
+    @contextmanager
+    def in_users_orders(self) -> Iterator[None]:
+        """Reword a complaint about the last substitute, which the user has not seen."""
+        try:
+            yield
+        except LmimorError as error:
+            for step in reversed(self.steps):
+                error.args = (step.worded(str(error)),)
+            raise
 
     def values(self, values: Sequence[Array]) -> Sequence[Array]:
         """The last substitute's singular values as those of the user's model."""

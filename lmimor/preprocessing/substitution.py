@@ -53,6 +53,10 @@ class Substitution(ABC):
         """The substitute's singular values, block by block, as the given model's."""
         return values
 
+    def worded(self, message: str) -> str:
+        """A note or complaint about the substitute, with the orders of the given model."""
+        return message
+
     def too_fine(self, tol: float) -> str:
         """The note on a `tol` that this step alone exceeds."""
         return f"tol={tol:g} is below the rounding error of {self.name}."

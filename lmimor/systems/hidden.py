@@ -37,9 +37,13 @@ def hidden_poles_hint(system: System) -> str:
     if not 0 < system.order <= _HINTED_ORDER:
         return ""
     try:
-        unstable, _, noise = unstable_and_stable(well_scaled(system))
+        unstable, stable, noise = unstable_and_stable(system := well_scaled(system))
     except SolverError:
         return ""
+    if unstable.order and stable.order:  # the nearer the two parts, the more rounding mixes them
+        gap = np.abs(la.eigvals(unstable.A)[:, None] - la.eigvals(stable.A)).min()
+        mixing = min(float(la.norm(system.A, 1) / gap), 1e5)
+        noise[1:] = [each * max(mixing, 1.0) for each in noise[1:]]
     # The part may also hold slow stable poles, which are no obstacle.
     reach = np.sqrt(noise[0] * la.norm(unstable.A)) + noise[0]
     found, shown = (

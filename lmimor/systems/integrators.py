@@ -4,8 +4,9 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_entry
+from lmimor.equations.schur import poles_by_blocks
 from lmimor.errors import SolverError
-from lmimor.systems.probes import Probes, response
+from lmimor.systems.probes import Probes, response, rounding_effect
 from lmimor.systems.realization import rate_matrix, well_scaled
 from lmimor.systems.splitting import split_poles
 from lmimor.systems.system import System
@@ -13,6 +14,8 @@ from lmimor.systems.system import System
 # A change of A by this share of its norm is rounding, as a conversion leaves it.
 _ROUNDING = 64 * EPS
 _MOST_INTEGRATORS = 32
+# Points on a circle a quarter of the way to the next pole give its Laurent series to rounding.
+_SERIES_POINTS = 32
 
 
 def without_residue(system: System) -> System:
@@ -52,6 +55,38 @@ def has_rounded_integrator(system: System) -> bool:
     return bool(moved >= 0.5) and without_residue(system) is not system
 
 
+def settled_poles(system: System) -> Array:
+    """The poles of a well-scaled model, with those of rounded integrators put back."""
+    if not has_rounded_integrator(system):
+        return poles_by_blocks(system.A)
+    offsets, count, _ = _slowest_first(system)
+    offsets[:count] = 0
+    return np.asarray(offsets + system.is_discrete)
+
+
+def integrating_gain(system: System) -> Array:
+    """The limit of G at s = 0 or z = 1, for a standard-form model that has poles there.
+
+    In each entry the highest power of 1/s decides, of those that rounding the model cannot explain.
+    """
+    system = well_scaled(without_residue(system))
+    offsets, count, size = _slowest_first(system)
+    if not count:
+        return system._at(float(system.is_discrete))
+    radius = (np.abs(offsets[count]) if count < system.order else size) / 4
+    half = _SERIES_POINTS // 2 + count
+    turns = np.exp(1j * np.pi * (np.arange(half) + 0.5) / half)  # the others are their conjugates
+    values = response(system.replace(A=rate_matrix(system), dt=0), radius * turns)
+    sizes = np.outer(np.linalg.norm(system.C, axis=1), np.linalg.norm(system.B, axis=0))
+    noise = rounding_effect(system, radius * turns + system.is_discrete)[1].max(axis=0)
+    noise = 16 * noise + 64 * system.order * EPS * sizes / radius
+    gain = values.real.mean(axis=0)
+    for power in range(1, count + 1):
+        term = np.tensordot(turns**power, values, 1).real / half
+        gain = np.where(np.abs(term) > noise, np.copysign(np.inf, term), gain)
+    return np.asarray(gain)
+
+
 def _residue(system: System) -> Array:
     """The entries of A, or of A - I, that are within rounding of zero beside their neighbours."""
     rates = rate_matrix(system)
@@ -64,7 +99,7 @@ def _residue(system: System) -> Array:
 def _slowest_first(system: System) -> tuple[Array, int, float]:
     """The poles' offsets from s = 0 or z = 1, how many are rounding, and the size of A."""
     size = (float(la.norm(system.A, 1)) if system.order else 0.0) or 1.0
-    offsets = np.linalg.eigvals(system.A) - system.is_discrete
+    offsets = poles_by_blocks(rate_matrix(system))
     offsets = offsets[np.argsort(np.abs(offsets))]
     return offsets, _multiplicity(offsets / size), size
 

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array
-from lmimor.equations.schur import poles_by_blocks
 from lmimor.errors import SolverError
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import Balancing, balance_blocks
@@ -16,7 +15,7 @@ from lmimor.systems.copies import without_copies
 from lmimor.systems.deflation import deflated
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.hidden import unstable_and_stable, visible_part
-from lmimor.systems.integrators import without_residue
+from lmimor.systems.integrators import settled_poles, without_residue
 from lmimor.systems.probes import Probes, response, rounding_effect
 from lmimor.systems.realization import project, standard_form
 from lmimor.systems.system import System
@@ -74,7 +73,7 @@ def _least(system: System, tol: float) -> System:
 def _comparison(form: TriangularModel, tol: float, allowance: float) -> Callable[[System], bool]:
     """A test of whether a model has the response of `form`, in each channel and time scale."""
     source = form.system
-    probes = Probes.around(poles_by_blocks(source.A), source.is_discrete)
+    probes = Probes.around(settled_poles(source), source.is_discrete)
 
     @cache
     def reference() -> tuple[Array, Array]:

@@ -8,14 +8,16 @@ import scipy.sparse as sp
 
 from lmimor.arrays import EPS, Array, Matrix
 from lmimor.equations.hammarling import hammarling_factor
-from lmimor.equations.schur import SchurForm, nearest_points
+from lmimor.equations.schur import ROUNDINGS, SchurForm, boundary_distance, nearest_points
 from lmimor.resources import blas_threads
 from lmimor.systems.evaluation import back_substitute, outputs_at, triangular_states
 from lmimor.systems.hidden import hidden_poles_hint
-from lmimor.systems.realization import rescale, standard_form, state_scales
+from lmimor.systems.realization import factor_regular, rescale, standard_form, state_scales
 from lmimor.systems.system import System
 
 _SPARSE_ORDER, _MOSTLY_ZERO = 100, 0.02
+# Rounding is taken to move a pole off the boundary by at most this many roundings of the norm of A.
+ACCIDENT = 1e4
 
 
 class Sensitivity(NamedTuple):
@@ -79,12 +81,26 @@ class TriangularModel:
 
     @property
     def is_stable(self) -> bool:
-        return not len(self.schur.unstable_eigenvalues(self.system.is_discrete))
+        unstable = self.schur.unstable_eigenvalues(self.system.is_discrete)
+        return not (len(unstable) or self.is_marginal)
+
+    @cached_property
+    def is_marginal(self) -> bool:
+        """Whether a pole is on the boundary to rounding in any units, as an integrator's is."""
+        A, discrete = self.system.A, self.system.is_discrete
+        near = np.abs(boundary_distance(self.poles, discrete)) <= ACCIDENT * EPS * self.schur.sizes
+        for point in nearest_points(self.poles[near], discrete)[:3] if near.any() else ():
+            M = point * np.eye(len(A)) - A
+            real = np.block([[M.real, -M.imag], [M.imag, M.real]]) if point.imag else M.real
+            if factor_regular(real) is None:
+                return True
+        return False
 
     def require_stable(self, what: str = "The model", remedy: str = "") -> None:
         if not self.is_stable:
             remedy = (remedy + hidden_poles_hint(self.system)).strip()
-            self.schur.require_stable(self.system.is_discrete, what, remedy)
+            roundings = ACCIDENT if self.is_marginal else ROUNDINGS
+            self.schur.require_stable(self.system.is_discrete, what, remedy, roundings)
 
     @cached_property
     @np.errstate(all="ignore")

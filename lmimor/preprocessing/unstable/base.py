@@ -33,7 +33,7 @@ class StableSubstitute(Substitution):
     def _amend(self, result: Candidate, inner: Candidate) -> Candidate:
         reduced = result.model
         result = self._treated(result, inner)
-        notes = (*result.notes, *inner.notes)
+        notes = (*result.notes, *(type(note)(self.worded(note)) for note in inner.notes))
         result = replace(result, stable=self._is_stable(inner, reduced), notes=notes)
         if reduced is self.given.model.model:
             return result.measured_by(float)

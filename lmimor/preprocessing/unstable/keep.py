@@ -1,5 +1,6 @@
 """Keep the unstable part of a model as it is, and reduce the rest."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,9 @@ from lmimor.reduction.orders import Request
 from lmimor.systems.hidden import hidden_poles_hint
 from lmimor.systems.splitting import BoundarySplit
 from lmimor.validation import counted
+
+# How a method's messages state the order of a model, and the one that was asked for.
+_ORDERS = re.compile(r"(?<!matrix of )(?<!factorization of )\b[Oo]rder (is )?\d+(, not \d+)?")
 
 
 class StablePart(StableSubstitute):
@@ -63,6 +67,12 @@ class StablePart(StableSubstitute):
 
     def values(self, values: Sequence[Array]) -> Sequence[Array]:
         return [np.append(np.full(self._kept, np.inf), values[0])]
+
+    def worded(self, message: str) -> str:
+        def with_kept(orders: re.Match[str]) -> str:
+            return re.sub(r"\d+", lambda order: str(int(order[0]) + self._kept), orders[0])
+
+        return _ORDERS.sub(with_kept, message)
 
     def _restore(self, reduced: Model) -> Model:
         return (self._split.outer + as_system(reduced)).replace(name=self._split.outer.name)
