@@ -72,6 +72,16 @@ def with_actuator(plant, rate):
     return in_series([lmimor.System(pole, 1 - pole if plant.dt else rate, 1, dt=plant.dt), plant])
 
 
+def convoy(cars, headway=0.7):
+    """Identical cars, each of which follows the speed of the one before: 4 states a car."""
+    A = np.array([[0, -1, 0, 0], [0, 0, 1, 0], [0, 0, -10, 10], [0.2, -0.7, 0, -1]])
+    A[3] = (A[3] - headway * np.array([0, 0.2, 0.7, 0])) / headway
+    B = [[1, 0], [0, 0], [0, 0], [0.7 / headway, 1 / headway]]
+    car = lmimor.System(A, B, np.eye(4)[[1, 3]])
+    coupling, ends = np.eye(2 * cars, k=-2), np.eye(2 * cars)
+    return lmimor.Interconnection([car] * cars, coupling, ends[:, :1], ends[-2:-1])
+
+
 def in_a_loop(plant, gain):
     return lmimor.feedback(plant, gain).closed_loop()
 

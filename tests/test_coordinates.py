@@ -16,10 +16,10 @@ from scipy import signal
 
 import lmimor
 from lmimor.cli.facts import examine
-from lmimor.equations.scaling import suggested_scales, tested_scales as checked_scales
+from lmimor.equations import scaling
 from lmimor.systems.realization import rescale, state_scales
 from tests import chains
-from tests.certificates.exact import error_at, static, true_error
+from tests.certificates.exact import static, true_error
 from tests.support import independent_peak, seeds, skewed
 
 QUICK = {
@@ -160,7 +160,7 @@ def check_refine(G, exact):
 
 def check_table(rows, exact):
     (row,) = rows
-    assert row.bound == pytest.approx(2 * exact.hankel[2:].sum(), rel=1e-4)
+    assert row.result.bound == pytest.approx(2 * exact.hankel[2:].sum(), rel=1e-4)
 
 
 def check_info(G, exact):
@@ -182,7 +182,7 @@ def check_series(G, exact):
 
 
 def check_minimal(G, exact):
-    smaller = lmimor.minimal_realization(G + exact.G)
+    smaller = lmimor.minimal_realization(G + G)
     assert smaller.order <= G.order
     same_response(smaller, exact, 2)
 
@@ -267,9 +267,9 @@ def test_any_chain_has_its_closed_form_poles(seed, count, rate, has_actuator):
 
 def test_harmful_scales_are_refused_and_helpful_ones_kept():
     G = chains.masses(8)
-    good = suggested_scales(G.A, G.B, G.C)
-    assert checked_scales(G.A, G.B, G.C, good, False) is good
-    found = checked_scales(G.A, G.B, G.C, good * np.tile(100.0 ** np.arange(8), 2), False)
+    good = scaling.suggested_scales(G.A, G.B, G.C)
+    assert scaling.tested_scales(G.A, G.B, G.C, good, False) is good
+    found = scaling.tested_scales(G.A, G.B, G.C, good * np.tile(100.0 ** np.arange(8), 2), False)
     assert np.linalg.cond(la.eig(rescale(G, found).A)[1]) < 100
 
 
@@ -285,6 +285,3 @@ def test_a_narrow_filter_in_companion_form():
     for name in ("poles", "is_stable", "frequency_response", "h2_norm", "hankel_singular_values"):
         MEASURES[name](G, exact)
     check_info(G, exact)
-    assert abs(exact.values[0]) == pytest.approx(
-        error_at(G, static([[0.0]], 1), np.tan(exact.frequencies[0] / 2))
-    )

@@ -22,6 +22,8 @@ def balanced_realization(model: Any) -> System:
 def minimal_realization(model: Any, tol: float = 1e-12) -> System:
     """The model without its uncontrollable and unobservable states. It may be unstable.
 
+    Algebraic states go too. Repeated blocks of A are merged first, and what a conversion has left
+    of zeros beside an integrator is cleared.
     The stable part loses the states whose Hankel singular values are at most `tol` times its
     largest, or are rounding noise. The part on and beyond the stability boundary goes through an
     orthogonal staircase, in which a coupling below `tol` times the size of its matrix is zero.
