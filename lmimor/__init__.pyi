@@ -13,6 +13,7 @@ from .errors import (
     SolverError as SolverError,
     UnstableError as UnstableError,
 )
+from .guard import Guard as Guard
 from .io import load as load, load_certificate as load_certificate, save as save, verify as verify
 from .measures.margins import Margins as Margins, margins as margins
 from .measures.norms import (

@@ -7,6 +7,8 @@ so that the command line starts quickly.
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypedDict
 
+from lmimor.guard import Guard
+
 MethodName = Literal[
     "auto",
     "extended",
@@ -62,6 +64,12 @@ OPTIONS = {
     ),
     "preserve": Option(REFINEMENT, "choices", None, ("feedthrough", "dc", "integrators")).flag(
         "NAME,...", "Keep exactly: feedthrough, dc, integrators; or none."
+    ),
+    "guard": Option(REFINEMENT, "limits").flag(
+        "", "Keep the margins, noise gain and stability of reduced subsystems. On by default."
+    ),
+    "twins": Option(REFINEMENT, "switch").flag(
+        "", "Give identical subsystems one reduced model. On by default."
     ),
     "effort": Option(REFINEMENT, "positive", 1.0).flag(
         "X", "Above 1 buys a tighter bound with time; below 1 saves it."
@@ -138,6 +146,8 @@ def checked(name: str, value: Any) -> Any:
     option = OPTIONS[name]
     if value is None and option.default is None:
         return None
+    if option.kind == "limits":
+        return Guard._of(value)
     if option.kind == "choices":
         several = isinstance(value, Iterable) and not isinstance(value, str)
         given = value if several else [value]
@@ -166,6 +176,8 @@ class RefinementOptions(TypedDict, total=False):
     band: tuple[float, float] | None
     certify: bool | None
     preserve: str | Iterable[str] | None
+    guard: Guard | Mapping[str, Any] | bool | None
+    twins: bool | None
     effort: float
     time_limit: float | None
 

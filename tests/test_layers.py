@@ -31,6 +31,7 @@ LAYERS = [
     ["lmi"],
     ["equations"],
     ["options"],
+    ["guard"],
     ["errors", "arrays", "resources", "progress", "validation", "formatting", "spelling", "hints"],
     ["legacy", "limits", "deadline"],
 ]

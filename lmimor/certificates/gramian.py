@@ -1,5 +1,6 @@
 """The whole argument from an original model to a bound, and its check without a solver."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 from lmimor.arrays import EPS, Array, Matrix, largest_entry, scaled
 from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
+from lmimor.certificates.error_system import error_enclosure, require_plain
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
-from lmimor.certificates.inequality import Storage
+from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.certificates.matching import differences
-from lmimor.certificates.measured import accurate_error, is_within, require_within
+from lmimor.certificates.measured import accurate_error, is_within, needs_stability, require_within
 from lmimor.certificates.network import (
     differs_by_rounding,
     network_rounding,
@@ -19,7 +21,7 @@ from lmimor.certificates.network import (
     state_weights,
 )
 from lmimor.certificates.verified import Verified
-from lmimor.errors import CertificateError
+from lmimor.errors import CertificateError, ProblemTooLargeError
 from lmimor.measures.norms import is_stable
 from lmimor.measures.peak.distance import ENTRY_ROUNDING, distance_bound, rounding_allowance
 from lmimor.measures.peak.level_sets import PEAK_TOLERANCE
@@ -125,6 +127,21 @@ class GramianCertificate(Certificate):
             else:
                 self._verify_truncation(self._verify_prereduction(self.proof))
         return float(self.bound)
+
+    def verify(self) -> Verified:
+        proven = self.by_kept_proof()
+        return super().verify() if proven is None else proven
+
+    def by_kept_proof(self) -> Verified | None:
+        """The bound as a proven one, if the `rigorous` proof covers it and passes its check."""
+        if self.rigorous is None or not self.rigorous[0] <= (bound := self.check()):
+            return None
+        stable, (level, storage) = needs_stability(self.claim), self.rigorous
+        with suppress(CertificateError, ProblemTooLargeError), as_failed_check():
+            require_plain(self.claim)
+            check_gain(error_enclosure(self.claim), storage, level, stable=stable)
+            return Verified(bound, "proof")
+        return None
 
     def _on_own_models(self, bound: float) -> Verified:
         """The steps take the closed loop and the discrete image as computed, which can be wrong."""

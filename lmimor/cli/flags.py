@@ -9,7 +9,7 @@ import typer
 
 from lmimor.cli.arguments import integers, literal, members, number, numbers, pairs, properties
 from lmimor.errors import InputError
-from lmimor.options import GENERAL, LMI, OPTIONS, OWN, names
+from lmimor.options import GENERAL, LMI, OPTIONS, OWN, REFINEMENT, names
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -25,11 +25,12 @@ _READERS: dict[str, Callable[[str, str], Any]] = {
     **dict.fromkeys(("choice", "name", "model"), lambda flag, text: text),
 }
 WEIGHTS = tuple(name for name, option in OPTIONS.items() if option.kind == "model")
-FLAGS = {name: each for name, each in OPTIONS.items() if each.help and each.kind != "switch"}
+FLAGS = {name: each for name, each in OPTIONS.items() if each.help and each.metavar}
 # Options that are on or off, and are passed on only when given.
 SWITCHES = {name: each.help for name, each in OPTIONS.items() if each.help and name not in FLAGS}
 # Keywords of the Python functions that the commands declare as flags themselves.
 _ARGUMENTS = ("order", "tol", "method", "methods", "names", "engine")
+_LIMITS_HELP = "Guards of your own, such as margin=1.1,noise_gain=none. See lmimor.Guard."
 _GENERAL_HELP = "Any other option of the method, such as gamma=2. May be repeated."
 
 # name=value, or name="one" or "other", unless it is part of a path or already follows a flag.
@@ -55,6 +56,8 @@ def with_method_flags(command: Command) -> Command:
     for name, text in SWITCHES.items():
         switch = typer.Option(f"--{name}/--no-{name}", help=text, show_default=False)
         annotations[name] = Annotated[bool | None, switch]
+    limits = typer.Option(metavar="NAME=X,...", help=_LIMITS_HELP, rich_help_panel=REFINEMENT)
+    annotations["limits"] = Annotated[str, limits]
     annotations["option"] = Annotated[list[str], general]
     *own, _ = inspect.signature(command).parameters.values()
     added = [
@@ -68,8 +71,8 @@ def with_method_flags(command: Command) -> Command:
 def method_options(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The keyword arguments that the flags stand for. A weight is still the name of its model."""
     texts = {name: flags[name] for name in FLAGS if flags[name] is not None}
-    for given, text in pairs("--option", flags["option"] or [], "gamma=2").items():
-        name = given.replace("-", "_")
+    for written, text in pairs("--option", flags["option"] or [], "gamma=2").items():
+        name = written.replace("-", "_")
         if name in (*_ARGUMENTS, "dt", "model"):
             where = "MODEL" if name == "model" else _flag(name)
             raise InputError(f"{name} is not an option of a method. Give it as {where}.")
@@ -77,6 +80,11 @@ def method_options(flags: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"The option {name} is given twice. Leave one out.")
         texts[name] = text
     options = {name: flags[name] for name in SWITCHES if flags[name] is not None}
+    if flags["limits"] is not None:
+        if options.get("guard") is False or "guard" in texts:
+            raise InputError("--limits sets the guards. Leave out --no-guard and --option guard.")
+        given = pairs("--limits", flags["limits"].split(","), "margin=1.1").items()
+        options["guard"] = {key.replace("-", "_"): literal("--limits", x) for key, x in given}
     for name, text in texts.items():
         read = _READERS.get(FLAGS[name].kind, literal) if name in FLAGS else literal
         label = _flag(name) if name in FLAGS else f"--option {name}"

@@ -54,14 +54,13 @@ _MOVED = {
     "reduction.vouching": "proving.first_order",
     "reduction.wrappers": "preprocessing",
     "refinement.analysis": "legacy.results",
-    "refinement.landscape": "refinement.loop_error",
+    "refinement.landscape": "legacy.results",
     "systems.behaviour": "systems.algebra",
 }
 _RENAMED = {
     "Certificate": "GramianCertificate",
     "Enclosure": "BallSystem",
     "Ladder": "StateRanking",
-    "Landscape": "ErrorMap",
     "Proof": "CheckedGramians",
     "Source": "FactoredModel",
 }

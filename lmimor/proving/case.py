@@ -50,6 +50,9 @@ class Case:
         way = ", ".join(step.name for step in steps)
         if steps and candidate.certificate is not None:
             about = candidate.certificate.for_substitute(claim, way)
+            if not any(step.obstacle for step in steps):  # it then covers the way back too
+                added = max(0.0, (candidate.bound or 0.0) - (inner.bound or 0.0))
+                about = replace(about, rounding=about.rounding + added)
             candidate = replace(candidate, certificate=about)
         return cls(
             measured_anew(candidate, claim),

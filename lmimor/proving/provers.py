@@ -15,6 +15,7 @@ from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.measured import is_within
 from lmimor.certificates.network import require_harmless_closing
 from lmimor.certificates.residual import ResidualCertificate
 from lmimor.errors import CertificateError, ProblemTooLargeError
@@ -177,7 +178,9 @@ def _to_first_order(factored: FactoredModel | None, case: Case) -> Evidence | No
     if (excess := dense_excess(factored, case.inner)) is None:
         return None
     evidence = _widened(Evidence.of(case.candidate, "checked"), excess)
-    return evidence if _passes(evidence.certificate) else None
+    if isinstance(own := evidence.certificate, GramianCertificate) and not is_within(case.claim):
+        require_harmless_closing((own.original, own.reduced), own.proof, own.rounding)
+    return evidence if _passes(own) else None
 
 
 def _as_stated(case: Case) -> Evidence:
@@ -197,8 +200,8 @@ def _as_stated(case: Case) -> Evidence:
         evidence = evidence.raised(cushion)
     promised = evidence.bound or 0.0
     proof, peak = prove_claim(case.claim, at_most=promised)
-    if proof.bound > promised:
-        evidence = _widened(evidence, proof.bound - promised + cushion, proof.bound)
+    excess = proof.bound - promised + cushion if proof.bound > promised else 0.0
+    evidence = _widened(evidence, excess, proof.bound)
     if peak > 1.01 * promised and cushion < 0.1 * promised:
         evidence = evidence.noting(
             f"Rounding makes the error larger than the {promised:.3g} of exact arithmetic. "
@@ -214,9 +217,12 @@ def _as_stated(case: Case) -> Evidence:
 def _estimate(case: Case) -> Evidence:
     evidence = Evidence.of(case.candidate)
     is_moot = bool(case.obstacle) or case.certify is False or case.order > limits.QUICK_PROOF
-    if is_moot or _passes(evidence.certificate):
-        return evidence
-    return replace(evidence, certificate=None)
+    try:
+        if evidence.certificate is not None and not is_moot:
+            evidence.certificate.verify()
+    except CertificateError:
+        return replace(evidence, certificate=None)
+    return evidence
 
 
 def _with_bound_of(candidate: Candidate, certificate: BoundedRealCertificate) -> Evidence:

@@ -63,11 +63,9 @@ def rechecked(certificate: Certificate) -> Verified:
         CertificateError: with the step that fails.
     """
     claim = certificate.claim
-    if isinstance(certificate, GramianCertificate) and certificate.rigorous is not None:
-        bound, kept = certificate.check(), BoundedRealCertificate(claim, *certificate.rigorous)
-        with suppress(*_NO_PROOF):
-            if kept.check() <= bound:
-                return Verified(bound, "proof", kept.caveats)
+    proven = certificate.by_kept_proof() if isinstance(certificate, GramianCertificate) else None
+    if proven is not None:
+        return proven
     if certificate.substitute is None:
         if isinstance(certificate, BoundedRealCertificate) or not is_within(
             claim, limits.QUICK_PROOF

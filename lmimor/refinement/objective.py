@@ -1,28 +1,42 @@
-"""A smooth stand-in for the peak of the error, in unknowns that are free of units.
+"""A smooth stand-in for the tuning problem.
 
-It is the logarithm of the p-norm of all singular values of the error on a grid, which tends to
-that of their peak as p grows. Penalties hold the poles within their limits, and the DC gain.
+The goal is the logarithm of the p-norm of all singular values of its maps on a grid, which tends to
+that of their peak as p grows. A guard adds c · log(σ / aim)² for each singular value above its aim.
+Further penalties hold the poles within their limits, and the DC gain.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.measures.peak.level_sets import continuous_poles
-from lmimor.refinement.loop_error import ErrorMap
+from lmimor.refinement.curvature import gram, in_balance, jacobian, whitening
 from lmimor.refinement.parameters import Parameters
-from lmimor.refinement.samples import Evaluation, Samples, adjoint, times
+from lmimor.refinement.poles import loop_curvature, loop_penalty, own_excess
+from lmimor.refinement.problem import Problem
+from lmimor.refinement.responses import adjoint, times
+from lmimor.refinement.samples import Evaluation, Sampled, Samples
 
 # Singular values whose p-th powers are below exp(-this) of the largest are left out.
 _NEGLIGIBLE = 14.0
-_POLE_PENALTY, _DC_PENALTY = 0.5, 200.0
-# The weight of a relative move of a pole, in judging a step's length.
-_POLE_INERTIA = 0.01
+_DC_PENALTY = 200.0
 # The weight of all frequencies together, beside that of the peaks, in judging a step's length.
 _BACKGROUND = 0.3
-# Directions that change the error less than this share of the most do not change the model.
-_NULL = 1e-11
+# The weight of a move at a subsystem's ports, in the same judgement.
+_SHAPING = 1.0
+# A guard bends the objective from this share of its aim on, as far as a step's length goes.
+_NEAR = 0.97
+# A guard counts as missed, and not merely as active, from this multiple of its aim.
+_MISSED = 1.1
 # Above this order the closed loop's poles cost more than all else, and are checked afterwards.
 WATCHED_ORDER = 80
+
+
+class Penalty(NamedTuple):
+    """The weight c, and the aim of each guard."""
+
+    weight: float
+    aims: Array
 
 
 class Objective:
@@ -33,15 +47,23 @@ class Objective:
 
     def __init__(
         self,
-        loop_error: ErrorMap,
+        problem: Problem,
         samples: Samples,
         start: Parameters,
         power: float,
+        penalty: Penalty,
         dc: tuple[Samples, float] | None = None,
     ) -> None:
-        self._loop_error, self._samples, self._power, self._dc = loop_error, samples, power, dc
-        self.start = start = in_balance(samples, start, modal=True)
-        self._watches_poles = loop_error.fixed_order + start.order <= WATCHED_ORDER
+        self._problem, self._samples, self._power, self._dc = problem, samples, power, dc
+        count, self._weight = len(problem.goals), penalty.weight
+        self._goals = samples.maps[:count]
+        found, self._guards = Evaluation(samples, start), []
+        for each, aim in zip(samples.maps[count:], penalty.aims, strict=True):
+            # A guard that is missed on a wide range must not outvote one that is missed by more.
+            over = _overshoot(found.values(each), _MISSED * aim)
+            self._guards.append((each, aim, self._weight / (len(over.chosen) if over else 1)))
+        self.start = start = in_balance(found, self._goals[0], start, modal=True)
+        self._watches_poles = problem.fixed_order + start.order <= WATCHED_ORDER
         self.basis = whitening(self._curvature())
 
     def matrix(self, step: Array) -> Array:
@@ -49,142 +71,143 @@ class Objective:
 
     def __call__(self, step: Array) -> tuple[float, Array]:
         """The value and its gradient. The value is infinite if the loop is unstable."""
-        matrix = self.matrix(step)
+        matrix, start = self.matrix(step), self.start
         try:
-            value, gradient = self._pole_penalty(matrix) if self._watches_poles else (0.0, 0.0)
+            watched = self._watches_poles
+            value, gradient = (
+                loop_penalty(self._problem, matrix, start.order) if watched else (0, 0)
+            )
             if np.isfinite(value):
-                for term in (self._norm, self._dc_penalty)[: 1 if self._dc is None else 2]:
+                for term in (self._maps, self._own_poles, self._dc_penalty):
                     part, slope = term(matrix)
                     value, gradient = value + part, gradient + slope
         except (np.linalg.LinAlgError, ValueError):
             value = np.inf
         if not np.isfinite(value):
             return np.inf, step
-        return value, self.basis.T @ np.asarray(gradient)[self.start.entries]
+        return value, self.basis.T @ start.folded(np.asarray(gradient)[start.entries])
 
-    def _norm(self, matrix: Array) -> tuple[float, Array]:
-        found = Evaluation(self._samples, matrix, self.start.order)
-        value, chosen, _, slopes = _soft_peak(found.errors, self._power)
-        return value, _pulled_back(*found.sides(chosen), slopes)
+    def _maps(self, matrix: Array) -> tuple[float, Array | float]:
+        found = Evaluation(self._samples, self.start, matrix)
+        value, peaks = self._goal(found)
+        terms = [(each, chosen, slopes) for each, chosen, _, slopes in peaks]
+        for each, aim, weight in self._guards:
+            if (over := _overshoot(found.values(each), aim)) is not None:
+                value += weight * over.value
+                terms.append((each, over.chosen, weight * over.slopes))
+        return value, found.gradient(terms)
 
-    def _dc_penalty(self, matrix: Array) -> tuple[float, Array]:
-        assert self._dc is not None
-        found, size = Evaluation(self._dc[0], matrix, self.start.order), self._dc[1]
-        gap = found.errors.real / size
-        slope = _pulled_back(*found.sides(np.arange(1)), 2 * _DC_PENALTY * gap / size)
-        return _DC_PENALTY * float(np.sum(gap**2)), slope
+    def _goal(self, found: Evaluation) -> tuple[float, list[tuple[Sampled, Array, Array, Array]]]:
+        """The soft peak of all its maps, and for each the points that matter, shares and slopes."""
+        peaks = [_soft_peak(found.values(each), self._power) for each in self._goals]
+        values = np.array([peak[0] for peak in peaks])
+        parts = np.exp(self._power * (values - values.max()))
+        triples = zip(self._goals, peaks, parts / parts.sum(), strict=True)
+        return float(values.max() + np.log(parts.sum()) / self._power), [
+            (each, chosen, part * shares, part * slopes)
+            for each, (_, chosen, shares, slopes), part in triples
+            if part > np.exp(-_NEGLIGIBLE)
+        ]
 
-    def _pole_penalty(self, matrix: Array) -> tuple[float, Array | float]:
-        loop_error, order = self._loop_error, self.start.order
-        poles, limits = loop_error.poles(matrix, order), loop_error.limits
-        if not np.all(poles.real < 0):
-            return np.inf, 0.0
-        if not any(excess.any() for excess in limits.excess(poles)):
+    def _own_poles(self, matrix: Array) -> tuple[float, Array | float]:
+        value, gradient = 0.0, np.zeros(())
+        for excess, motion, slopes in own_excess(self._problem, self.start, matrix):
+            value += self._weight * float(excess @ excess)
+            gradient = gradient + motion.gradient(2 * self._weight * excess * slopes)
+        return value, gradient
+
+    def _dc_penalty(self, matrix: Array) -> tuple[float, Array | float]:
+        if self._dc is None:
             return 0.0, 0.0
-        motion = PoleMotion(loop_error, matrix, order)
-        poles = motion.poles
-        slow, fast = limits.excess(poles)
-        by_damping = limits.damping * np.abs(poles) > limits.decay
-        slopes = slow * (by_damping / poles - 1 / poles.real) + fast / poles
-        value = _POLE_PENALTY * float(slow @ slow + fast @ fast)
-        return value, motion.gradient(2 * _POLE_PENALTY * slopes)
+        (samples, size), found = self._dc, Evaluation(self._dc[0], self.start, matrix)
+        gap = found.values(samples.maps[0]).real / size
+        slope = found.gradient([(samples.maps[0], np.arange(1), 2 * _DC_PENALTY * gap / size)])
+        return _DC_PENALTY * float(np.sum(gap**2)), slope
 
     def _curvature(self) -> Array:
         """The Gauss-Newton matrix of the objective at the start."""
-        start, power = self.start, self._power
-        found = Evaluation(self._samples, start.matrix, start.order)
-        count, peak = len(found.errors), float(found.gains.max())
-        _, chosen, shares, slopes = _soft_peak(found.errors, power)
-        left, right = found.sides(np.arange(count))
-        weights = np.full(count, _BACKGROUND / count)
-        weights[chosen] += shares
-        curvature = gram(left * (np.sqrt(weights) / peak)[:, None, None], right, start.entries)
-        # A large power bends the objective sharply wherever one peak can overtake another.
-        rows, columns = start.entries
-        seen = times(left[chosen].transpose(0, 2, 1), slopes.conj())
-        own = np.einsum("fnq,fnq->fn", seen[:, rows], right[chosen][:, columns]).real
-        spread = (own - shares[:, None] * own.sum(axis=0)) / np.sqrt(shares)[:, None]
-        curvature += power * spread.T @ spread
+        start, found = self.start, Evaluation(self._samples, self.start)
+        peak = max(float(found.gains(each).max()) for each in self._goals)
+        curvature = self._goal_curvature(found, peak)
+        for guard in self._guards:
+            self._add_guard(curvature, found, guard, peak / self._problem.gain)
+        for _, motion, slopes in own_excess(self._problem, start, start.matrix):
+            rows = (slopes[:, None] * motion.jacobian(start)).real
+            curvature += 2 * self._weight * rows.T @ rows
         if self._watches_poles:
-            curvature += self._pole_curvature()
+            curvature += loop_curvature(self._problem, start)
         if self._dc is not None:
-            sides = Evaluation(self._dc[0], start.matrix, start.order).sides(np.arange(1))
-            curvature += (
-                2 * _DC_PENALTY * gram(sides[0].real / self._dc[1], sides[1].real, start.entries)
-            )
+            left, right = Evaluation(self._dc[0], start).sides(self._dc[0].maps[0])
+            curvature += 2 * _DC_PENALTY * gram(left.real / self._dc[1], right.real, start)
         return curvature
 
-    def _pole_curvature(self) -> Array:
-        """Poles that hardly show in the error must still not be thrown about."""
-        motion = PoleMotion(self._loop_error, self.start.matrix, self.start.order)
-        poles, J = motion.poles, motion.jacobian(self.start.entries)
-        slow, fast = self._loop_error.limits.excess(poles)
-        rows = np.vstack([J.real / poles.real[:, None], (J / poles[:, None]).real])
-        weights = np.where(np.append(slow, fast) > 0, 2 * _POLE_PENALTY, _POLE_INERTIA)
-        return np.asarray(rows.T * weights @ rows)
+    def _goal_curvature(self, found: Evaluation, peak: float) -> Array:
+        start, peaks = self.start, self._goal(found)[1]
+        (rows, columns), curvature, slants = start.entries, np.zeros((start.count,) * 2), []
+        for each, chosen, shares, slopes in peaks:
+            left, right = found.sides(each)
+            weights = np.full(len(left), _BACKGROUND / len(left) * shares.sum())
+            weights[chosen] += shares
+            curvature += gram(left * (np.sqrt(weights) / peak)[:, None, None], right, start)
+            seen = times(left[chosen].transpose(0, 2, 1), slopes.conj())
+            slants.append(np.einsum("fnq,fnq->fn", seen[:, rows], right[chosen][:, columns]).real)
+        # A large power bends the objective sharply wherever one peak can overtake another.
+        own, shares = start.folded(np.vstack(slants)), np.concatenate([each[2] for each in peaks])
+        spread = (own - shares[:, None] * own.sum(axis=0)) / np.sqrt(shares)[:, None]
+        return np.asarray(curvature + self._power * spread.T @ spread)
+
+    def _add_guard(
+        self, curvature: Array, found: Evaluation, guard: tuple[Sampled, float, float], error: float
+    ) -> None:
+        start, (each, aim, stiffness) = self.start, guard
+        values = found.values(each)
+        if (index := each.map.shapes) is not None:
+            left, right = found.own_sides(each, index)
+            size = max(float(found.gains(each).max()), aim)
+            leader = start.leaders[index]
+            # A move of δ at the ports changes the loop by δ² to second order, which the linear
+            # model misses. So δ is trusted up to the square root of the relative `error`.
+            weight = (_BACKGROUND / size**2 + _SHAPING / error) / len(start.members[leader])
+            own = gram(left * np.sqrt(weight / len(left)), right, start.own_entries[leader])
+            curvature[start.unknowns[leader], start.unknowns[leader]] += own
+        if (over := _overshoot(values, _NEAR * aim)) is not None:
+            U, gains, Vh = np.linalg.svd(values[over.chosen], full_matrices=False)
+            X, Y = found.factors(each, over.chosen)
+            X, Y = times(adjoint(U)[:, :1] / gains[:, :1, None], X), times(Y, adjoint(Vh)[:, :, :1])
+            sides = found.between(X, Y, each.where[over.chosen])
+            rows = start.folded(jacobian(*sides, start.entries).real)
+            curvature += 2 * stiffness * rows.T @ rows
 
 
-class PoleMotion:
-    """The closed loop's `poles`, and the gradients of functions of them."""
+class _Overshoot(NamedTuple):
+    """Σ log(σ / aim)² over the singular values above the aim, their points, and its slopes."""
 
-    def __init__(self, loop_error: ErrorMap, matrix: Array, order: int) -> None:
-        closed, self._left, self._right = loop_error.dynamics(matrix, order)
-        found, self._vectors = np.linalg.eig(closed)
-        self.poles = continuous_poles(found.astype(complex), loop_error.discrete)
-        self._stretch = 2 / (found + 1) ** 2 if loop_error.discrete else 1.0
-
-    def jacobian(self, entries: tuple[Array, Array]) -> Array:
-        """How each pole moves with each of these entries."""
-        V = self._vectors
-        driven, seen = np.linalg.solve(V, self._left), self._right @ V
-        return np.asarray((driven[:, entries[0]].T * seen[entries[1]] * self._stretch).T)
-
-    def gradient(self, slopes: Array) -> Array:
-        """That of a function which changes by Re Σ slope · d(pole)."""
-        V = self._vectors
-        driven, seen = np.linalg.solve(V, self._left), self._right @ V
-        return np.asarray((driven.T * (slopes * self._stretch) @ seen.T).real)
+    value: float
+    chosen: Array
+    slopes: Array
 
 
-def in_balance(samples: Samples, point: Parameters, *, modal: bool) -> Parameters:
-    """The same subsystems in states that the loop drives and sees equally, on these samples."""
-    n, count = point.order, len(samples.points)
-    if not n:
-        return point
-    left, right = Evaluation(samples, point.matrix, n).sides(np.arange(count))
-    # Frequencies count by their spacing, as in a Gramian, but the farthest would drown the rest.
-    spacing = np.sqrt(np.abs(np.gradient(samples.points)))
-    spacing[-2:] = 0
-    seen = (left[:, :, :n] * spacing[:, None, None]).reshape(-1, n)
-    driven = (right[:, :n] * spacing[:, None, None]).transpose(0, 2, 1).reshape(-1, n)
-    return point.balanced((driven.conj().T @ driven).real, (seen.conj().T @ seen).real, modal=modal)
-
-
-def gram(left: Array, right: Array, entries: tuple[Array, Array]) -> Array:
-    """Re J*J, where J maps the free entries of dS to all of left · dS · right."""
-    (rows, columns), size = entries, len(entries[0])
-    result, signals = np.zeros((size, size)), left.shape[1] * right.shape[2]
-    if signals > 50:  # J would have too many rows, but each point's J*J has a product form
-        for L, R in zip(left, right, strict=True):
-            seen, driven = L.conj().T @ L, R.conj() @ R.T
-            result += (seen[rows][:, rows] * driven[columns][:, columns]).real
-        return result
-    step = max(1, 2**20 // max(1, signals * size))
-    for first in range(0, len(left), step):
-        L, R = left[first : first + step], right[first : first + step].transpose(0, 2, 1)
-        J = (L[:, :, None, rows] * R[:, None, :, columns]).reshape(len(L) * signals, size)
-        stacked = np.concatenate([J.real, J.imag])
-        result += stacked.T @ stacked
-    return result
-
-
-def whitening(curvature: Array) -> Array:
-    """Directions of unit curvature. Those of none, which only change the states, are left out."""
-    diagonal = np.diagonal(curvature)
-    scales = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(scales[:, None] * curvature * scales)
-    kept = values > _NULL * values.max(initial=0.0)
-    return np.asarray(scales[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
+def _overshoot(values: Array, aim: float) -> _Overshoot | None:
+    if not np.isfinite(aim):
+        return None
+    flipped = values.shape[1] > values.shape[2]
+    E = (adjoint(values) if flipped else values) / aim
+    chosen = np.flatnonzero(~((E.real**2 + E.imag**2).sum(axis=(1, 2)) <= 1))
+    if not len(chosen):
+        return None
+    squares = times(E[chosen], adjoint(E[chosen]))
+    # Row sums bound the eigenvalues, and spare most points the decomposition.
+    suspect = ~(np.abs(squares).sum(axis=2).max(axis=1) <= 1)
+    chosen, (squares, vectors) = chosen[suspect], np.linalg.eigh(squares[suspect])
+    over = ~(squares[:, -1] <= 1)
+    if not over.any():
+        return None
+    chosen, squares, vectors = chosen[over], np.maximum(squares[over], 1), vectors[over]
+    excess = np.log(squares) / 2
+    slopes = times(
+        times(vectors * (2 * excess / squares / aim)[:, None], adjoint(vectors)), E[chosen]
+    )
+    return _Overshoot(float(np.sum(excess**2)), chosen, adjoint(slopes) if flipped else slopes)
 
 
 def _soft_peak(errors: Array, power: float) -> tuple[float, Array, Array, Array]:
@@ -210,9 +233,3 @@ def _soft_peak(errors: Array, power: float) -> tuple[float, Array, Array, Array]
     slopes = times(factors, E[kept])
     value = np.log(size) + np.log(top) / 2 + np.log(total) / power
     return float(value), chosen[kept], shares[kept] / total, adjoint(slopes) if flipped else slopes
-
-
-def _pulled_back(left: Array, right: Array, slopes: Array) -> Array:
-    """The gradient in S of a function that changes by Re Σ ⟨slope, left · dS · right⟩."""
-    moved = times(slopes.conj(), right.transpose(0, 2, 1))
-    return np.asarray((left.reshape(-1, left.shape[2]).T @ moved.reshape(-1, moved.shape[2])).real)

@@ -24,14 +24,17 @@ from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
 from lmimor.reduction.starts import Starts
 from lmimor.refinement.options import Settings
 from lmimor.refinement.refine import Measured, Refiner
-from lmimor.refinement.tuning import POWERS, STEPS, Budget, step_work
+from lmimor.refinement.tuning import POWERS, STEPS, Budget, Score, step_work
+from lmimor.refinement.twins import as_twins, equal_shares, identical
 
-# The work that one order may take at effort 1, roughly in seconds.
-_WORK = 10.0
+# The work that one order may take at effort 1, roughly in seconds, and a network's factor on it.
+_WORK, _NETWORK = 10.0, 1.5
 # What the proof will add to the error, with a little to spare.
 _SLACK = 1 + 1.2 * PROOF_SLACK
 # Another share of a total order is taken if it gains this much. So many are tried at a time.
 _WORTHWHILE, _SHARES, _SHARING_ROUNDS = 0.03, 4, 5
+# A warning names so many missed guards.
+_NAMED = 3
 # The keys that `parts` has for the LMI methods, and so for the default.
 _DEFAULT_PARTS = ("pre-reduction", "truncation", "restoration", "rounding")
 
@@ -49,7 +52,13 @@ def refine(starts: Starts, request: Request, settings: Settings | None) -> Candi
     ranking = StateRanking(starts.source.padded(starts.values()), request.untouched)
     if request.tol is not None:
         return search.meeting(request.tol, ranking)
-    return search.at(search.shared(ranking, request.total or 0))
+    orders = search.shared(ranking, request.total or 0)
+    if sum(orders) == request.total:
+        return search.at(orders)
+    return search.at(orders).noting(
+        f"The order is {sum(orders)}, not {request.total}, since identical subsystems get equal "
+        "orders. twins=False lets them differ."
+    )
 
 
 class _Search:
@@ -57,7 +66,9 @@ class _Search:
 
     def __init__(self, starts: Starts, settings: Settings) -> None:
         self._inner, self._settings, self._source = starts, settings, starts.source
-        self._refiner = Refiner(starts.source, settings.norm)
+        self._identical = identical(starts.source.model.model) if settings.twins else []
+        self._refiner = Refiner(starts.source, settings.norm, settings.guard, self._identical)
+        self._work = _WORK * (1.0 if len(starts.source.model.blocks) < 3 else _NETWORK)
         self._deadline = time.monotonic() + (settings.time_limit or np.inf)
 
     def at(self, orders: Orders) -> Candidate:
@@ -85,25 +96,31 @@ class _Search:
         ):
             least += 1
         found: list[tuple[Orders, Candidate]] = []
+        tried: dict[Orders, Candidate] = {}
 
         def attempt(more: int) -> Candidate | None:
             with stage(f"trying order {least + more}"), suppress(BadCutError, UnmetError):
                 orders = self.shared(ranking, least + more, goal)
-                result = self._truncate(orders, goal)
-                if result.bound is not None and result.bound <= tol:
+                result = tried[orders] = tried.get(orders) or self._truncate(orders, goal)
+                if _meets(result, tol):
                     found.append((orders, result))
                     return result
             return None
 
         if lowest_order(attempt, 0, most - least) is None:
-            return self._itself(f"No lower order meets tol={tol:g}, so this is the model itself.")
+            close = any((each.bound or np.inf) <= tol for each in tried.values())
+            what = f"both tol={tol:g} and the guards" if close else f"tol={tol:g}"
+            return self._itself(f"No lower order meets {what}, so this is the model itself.")
         orders, enough = found[-1]
         best = self.at(orders)
-        return best if best.bound is not None and best.bound <= (enough.bound or 0.0) else enough
+        return best if _meets(best, enough.bound or 0.0) else enough
 
     def shared(self, ranking: StateRanking, total: int, goal: float = 0.0) -> Orders:
         """The total by the singular values, and then moved between blocks while that helps."""
         orders = ranking.orders(total)
+        if self._identical:
+            values = self._source.padded(self._inner.values())
+            orders = equal_shares(values, self._identical, ranking.untouched, total)
         if not (self._inner.is_choice and self._settings.refine and self._is_affordable(orders)):
             return orders
         errors: dict[Orders, float] = {}
@@ -114,7 +131,8 @@ class _Search:
                 errors[shares] = np.inf
                 with stage(f"trying orders {written_orders(shares)}"), suppress(LmimorError):
                     starts = self._starts(shares, thorough=False)
-                    errors[shares] = self._attempts(starts, shares, budget, POWERS[:2])[1].error
+                    best = self._attempts(starts, shares, budget, POWERS[:2])[1]
+                    errors[shares] = Score(best.error, best.miss).promise
             return errors[shares]
 
         for _ in range(_SHARING_ROUNDS):
@@ -130,7 +148,8 @@ class _Search:
     def _moves(self, orders: Orders, ranking: StateRanking) -> Iterator[Orders]:
         """One or two states from one block to another, the most promising by the values first."""
         values, moves = self._source.padded(self._inner.values()), []
-        free = [index for index in range(len(orders)) if index not in ranking.untouched]
+        fixed = ranking.untouched.union(*self._identical)
+        free = [index for index in range(len(orders)) if index not in fixed]
         for giver, taker in permutations(free, 2):
             for count in (1, 2):
                 if count <= orders[giver] and orders[taker] + count <= len(values[taker]):
@@ -152,21 +171,26 @@ class _Search:
             budget = self._budget(goal, 1.0 if self._settings.refine else 0.0)
             before, after, notes = self._attempts(starts, orders, budget, POWERS)
             named = self._settings.preserve
+            notes += self._on_guards(before, after, orders, goal)
             if named and "integrators" not in named and self._has_integrators(orders):
                 notes.append('The integrators were free to move. Name "integrators" to keep them.')
             if budget.is_cut_short and self._settings.refine:
                 notes.append("Refinement was cut short, so a better model may exist.")
-        elif self._settings.preserve:
+        elif self._choices(orders)[-1]:
             raise InputError(
                 f"preserve= needs refinement, which is too much work at order {sum(orders)}. "
                 "Raise effort, or leave it out."
             )
         else:
             if self._settings.refine:
-                notes.append("Refining this many entries would take too long. Raise effort to try.")
+                unguarded = self._settings.guard is not None and self._refiner.guards.applies
+                notes.append(
+                    "Refining this many entries would take too long"
+                    f"{', so no guard was kept' * unguarded}. Raise effort to try."
+                )
             if not self._inner.is_choice:
                 return starts[0].noting(*notes)
-            before = after = self._refiner.best_as_it_is(starts)
+            before = after = self._refiner.best_as_it_is(self._twinned(starts, orders))
         if np.isinf(after.error) and self._settings.refine:
             notes.append(Caution(f"No stable model was found. {self._working_orders(orders)}"))
         result = self._result_of(after, before).noting(*notes)
@@ -176,27 +200,54 @@ class _Search:
         start = before.origin if own else self._result_of(before, before)
         return replace(result, start=start)
 
+    def _twinned(self, starts: Sequence[Candidate], orders: Orders) -> list[Candidate]:
+        if not (twins := self._refiner.twins(orders)):
+            return list(starts)
+        original = self._source.model.model
+        return [each for start in starts for each in as_twins(start, twins, original)]
+
+    def _on_guards(
+        self, before: Measured, after: Measured, orders: Orders, goal: float
+    ) -> list[str]:
+        """Notes on what the guards cost or missed, by a true search for each peak."""
+        guarding = self._refiner.guardings.get(orders)
+        if guarding is None or np.isinf(after.error) or after.error > goal > 0:
+            return []
+        with stage("checking the guards"):
+            misses = guarding.misses(after.model)
+        if misses:
+            more = f"; and {len(misses) - _NAMED} more" * (len(misses) > _NAMED)
+            return [
+                Missed(
+                    f"No model of this order was found that keeps the guards: "
+                    f"{'; '.join(misses[:_NAMED])}{more}. Raise the order, or see side_effects."
+                )
+            ]
+        if after.error > 1.01 * before.error and not self._settings.preserve:
+            why = "to keep the guards or the twins, which guard=False and twins=False lift"
+            return [f"The error is above the start's, {before.error:.3g}, {why}."]
+        return []
+
     def _attempts(
         self, starts: Sequence[Candidate], orders: Orders, budget: Budget, powers: Sequence[float]
     ) -> tuple[Measured, Measured, list[str]]:
         """The start, the best model and notes. Defaults give way until there is a good model."""
         refiner, choices = self._refiner, self._choices(orders)
-        own = None if self._inner.is_choice else refiner.measured(starts[0])
+        own, starts = starts[0], self._twinned(starts, orders)
         for preserve in choices:
             found = refiner.refined(starts, orders, preserve, budget, powers)
             if found is None:
                 continue
             before, after = found
             if before is not None and after is not before and powers is POWERS:
-                before, after = (
-                    refiner.measured(each.origin, each.model) for each in (before, after)
-                )
-                after = after if after.error < before.error else before
-            if own is not None and not self._settings.preserve:
-                if after.error > own.error * (1 + 1e-6) and preserve:
+                before, after = refiner.remeasured(before), refiner.remeasured(after)
+                after = after if after.beats(before) else before
+            if not (self._inner.is_choice or self._settings.preserve):
+                before = refiner.scored(own, orders)
+                if own is starts[0] and preserve and before.beats(after, 1e-6):
                     budget.work = self._budget(0.0, 1.0).work
                     continue
-                before, after = own, after if after.error < own.error else own
+                after = after if own is not starts[0] or after.beats(before) else before
             before = before or Measured(after.origin, after.origin.model, np.inf)
             lost = " and the ".join(sorted(choices[0] - preserve))
             return before, after, [_GAVE_WAY.format(lost)] if lost else []
@@ -206,7 +257,7 @@ class _Search:
                 f"{' and '.join(map(repr, sorted(self._settings.preserve)))}. Raise the order, or "
                 "preserve less."
             )
-        best = own or refiner.best_as_it_is(starts)
+        best = refiner.best_as_it_is(starts if self._inner.is_choice else [own])
         return best, best, []
 
     def _choices(self, orders: Orders) -> list[frozenset[str]]:
@@ -223,18 +274,22 @@ class _Search:
         return any(order < size and count for order, size, count in blocks)
 
     def _budget(self, goal: float, share: float) -> Budget:
-        return Budget(share * _WORK * self._settings.effort, self._deadline, goal)
+        return Budget(share * self._work * self._settings.effort, self._deadline, goal)
 
     def _is_affordable(self, orders: Orders) -> bool:
         """Whether the work allows a stage or two, judged from the sizes alone."""
         model = self._source.model
         parts = getattr(model.model, "subsystems", [model.model] * len(orders))
-        sizes = zip(orders, model.blocks, parts, strict=True)
-        tuned = [(n, part.n_outputs, part.n_inputs) for n, size, part in sizes if n < size]
+        sizes = enumerate(zip(orders, model.blocks, parts, strict=True))
+        tuned = {i: (n, part.n_outputs, part.n_inputs) for i, (n, size, part) in sizes if n < size}
+        copies = {index for group in self._refiner.twins(orders) for index in group[1:]}
+        kinds = [size for index, size in tuned.items() if index not in copies]
         signals = model.model.n_inputs + model.model.n_outputs
-        return STEPS * step_work(tuned, sum(orders), signals, 200) <= _WORK * max(
-            1.0, self._settings.effort
+        guards = (
+            3 * len(tuned) * (self._settings.guard is not None and self._refiner.guards.applies)
         )
+        work = step_work(list(tuned.values()), kinds, sum(orders), signals, 200, guards)
+        return STEPS * work <= self._work * max(1.0, self._settings.effort)
 
     def _working_orders(self, orders: Orders) -> str:
         """A sentence on the nearest orders that have a stable start."""
@@ -286,6 +341,15 @@ class _Search:
             is_measured=stable,
             **fields,
         ).in_norm(self._settings.norm, original.model, origin.lower_bound)
+
+
+def _meets(candidate: Candidate, tol: float) -> bool:
+    missed = any(isinstance(note, Missed) for note in candidate.notes)
+    return candidate.bound is not None and candidate.bound <= tol and not missed
+
+
+class Missed(Caution):
+    """The note on the guards that a result misses."""
 
 
 class UnmetError(InputError):

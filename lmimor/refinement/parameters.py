@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from lmimor.arrays import Array, block_diagonal, slices
 from lmimor.systems.balancing import Balancing
@@ -19,48 +20,109 @@ WORST_CONDITION = 1e5
 
 
 class Freedom(NamedTuple):
-    """What stays fixed in one subsystem: the dynamics of its leading `integrators`, and its D."""
+    """What stays fixed in one subsystem: the dynamics of its leading `integrators`, and its D.
+
+    If it is the `twin` of an earlier subsystem, the two share their unknowns.
+    """
 
     integrators: int = 0
     keeps_D: bool = False
+    twin: int | None = None
+
+
+class Place(NamedTuple):
+    """Where one subsystem's states and signals lie among all, and its [A B; C D] in the matrix."""
+
+    states: slice
+    outputs: slice
+    inputs: slice
+    rows: Array
+    columns: Array
+
+    @property
+    def order(self) -> int:
+        return int(self.states.stop - self.states.start)
+
+    @property
+    def entries(self) -> tuple[Array, Array]:
+        return self.rows[:, None], self.columns
 
 
 class Parameters:
     """The tuned subsystems side by side, in `matrix`. Its `entries` are free.
 
-    `parts` and `freedoms` are keyed by the subsystems' places in their loop.
+    `parts`, `freedoms`, `places` and `leaders` are keyed by the subsystems' positions in their
+    loop. A subsystem's leader is itself, or the first of its twins.
     """
 
     def __init__(self, parts: Mapping[int, System], freedoms: Mapping[int, Freedom]) -> None:
         self.parts, self.freedoms = dict(parts), freedoms
-        self.order = sum(part.order for part in parts.values())
         A, B, C, D = (
             block_diagonal([getattr(part, name) for part in parts.values()]) for name in "ABCD"
         )
-        self.matrix = np.block([[A, B], [C, D]])
+        self.matrix, self.order, self.shape = np.block([[A, B], [C, D]]), len(A), D.shape
+        sizes = zip(*((part.order, *part.D.shape) for part in parts.values()), strict=True)
+        self.places = {
+            index: Place(x, y, u, *(np.r_[x, len(A) + np.r_[side]].astype(int) for side in (y, u)))
+            for index, x, y, u in zip(parts, *map(slices, sizes), strict=True)
+        }
+        twins = ((index, freedoms[index].twin) for index in parts)
+        self.leaders = {index: index if twin is None else twin for index, twin in twins}
+        self.members: dict[int, list[int]] = {}
+        for index, leader in self.leaders.items():
+            self.members.setdefault(leader, []).append(index)
+
+    @cached_property
+    def own_entries(self) -> dict[int, tuple[Array, Array]]:
+        """The rows and columns of each leader's free entries, in its own [A B; C D]."""
+        masks = {index: _mask(self.parts[index], self.freedoms[index]) for index in self.members}
+        return {index: (np.nonzero(mask)[0], np.nonzero(mask)[1]) for index, mask in masks.items()}
+
+    @cached_property
+    def unknowns(self) -> dict[int, slice]:
+        """Those of each leader, among all."""
+        counts = [len(rows) for rows, _ in self.own_entries.values()]
+        return dict(zip(self.members, slices(counts), strict=True))
+
+    @property
+    def count(self) -> int:
+        return sum(len(rows) for rows, _ in self.own_entries.values())
 
     @cached_property
     def entries(self) -> tuple[Array, Array]:
-        """The rows and columns of the free entries."""
-        masks = [_mask(part, self.freedoms[index]) for index, part in self.parts.items()]
-        A, B, C, D = (block_diagonal(side) for side in zip(*masks, strict=True))
-        rows, columns = np.nonzero(np.block([[A, B], [C, D]]))
-        return rows, columns
+        """The rows and columns of all free entries in the matrix."""
+        own = [(place, self.own_entries[self.leaders[i]]) for i, place in self.places.items()]
+        rows = np.concatenate([place.rows[free[0]] for place, free in own])
+        return rows, np.concatenate([place.columns[free[1]] for place, free in own])
+
+    @cached_property
+    def _owners(self) -> Array:
+        """The unknown behind each free entry."""
+        return np.concatenate([np.r_[self.unknowns[leader]] for leader in self.leaders.values()])
+
+    @property
+    def has_twins(self) -> bool:
+        return len(self.members) < len(self.parts)
+
+    def folded(self, slopes: Array) -> Array:
+        """Derivatives by the free entries, along the last axis, as those by the unknowns."""
+        if not self.has_twins:
+            return slopes
+        size = len(self._owners)
+        ties = sp.csr_array((np.ones(size), (self._owners, np.arange(size))), (self.count, size))
+        return np.asarray(ties @ slopes.T).T
 
     def moved(self, step: Array) -> Array:
-        """The matrix with `step` added to its free entries."""
+        """The matrix with `step` added to the unknowns."""
         matrix = self.matrix.copy()
-        matrix[self.entries] += step
+        matrix[self.entries] += step[self._owners.astype(int)]
         return matrix
 
     def at(self, matrix: Array) -> "Parameters":
-        (A, B, C, D), parts = blocks(matrix, self.order), self.parts.values()
-        sizes = zip(*((part.order, part.n_inputs, part.n_outputs) for part in parts), strict=True)
-        spans = zip(self.parts.items(), *map(slices, sizes), strict=True)
-        moved = {
-            index: part.replace(A=A[x, x], B=B[x, u], C=C[y, x], D=D[y, u])
-            for (index, part), x, u, y in spans
-        }
+        moved = {}
+        for index, place in self.places.items():
+            A, B, C, D = blocks(matrix[place.entries], place.order)
+            moved[index] = self.parts[index].replace(A=A, B=B, C=C, D=D)
         return Parameters(moved, self.freedoms)
 
     def balanced(self, driven: Array, seen: Array, *, modal: bool) -> "Parameters":
@@ -68,13 +130,13 @@ class Parameters:
 
         With `modal`, a large subsystem gets modal states with equal diagonal entries instead.
         """
-        parts = {}
-        spans = slices([part.order for part in self.parts.values()])
-        for (index, part), span in zip(self.parts.items(), spans, strict=True):
-            P, Q, pinned = driven[span, span], seen[span, span], self.freedoms[index].integrators
-            parts[index] = part
+        parts = dict(self.parts)
+        for leader, members in self.members.items():
+            spans = [self.places[index].states for index in members]
+            P, Q = (np.sum([X[span, span] for span in spans], axis=0) for X in (driven, seen))
             with suppress(np.linalg.LinAlgError, ValueError):
-                parts[index] = _balanced(part, P, Q, pinned, modal)
+                new = _balanced(parts[leader], P, Q, self.freedoms[leader].integrators, modal)
+                parts |= {i: parts[i].replace(A=new.A, B=new.B, C=new.C) for i in members}
         return Parameters(parts, self.freedoms)
 
 
@@ -83,7 +145,7 @@ def blocks(matrix: Array, n: int) -> tuple[Array, Array, Array, Array]:
     return matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:]
 
 
-def _mask(part: System, freedom: Freedom) -> tuple[Array, Array, Array, Array]:
+def _mask(part: System, freedom: Freedom) -> Array:
     """A modal A is tridiagonal. Its neighbouring real poles can still join to a complex pair."""
     pinned = freedom.integrators
     rest = part.A[pinned:, pinned:]
@@ -91,7 +153,7 @@ def _mask(part: System, freedom: Freedom) -> tuple[Array, Array, Array, Array]:
     offsets = np.abs(np.subtract.outer(*[np.arange(len(rest))] * 2))
     A = np.pad(offsets <= (1 if banded else len(rest)), (pinned, 0))
     D = np.full(part.D.shape, not freedom.keeps_D)
-    return A, np.ones(part.B.shape), np.ones(part.C.shape), D
+    return np.block([[A, np.ones(part.B.shape)], [np.ones(part.C.shape), D]])
 
 
 def _balanced(part: System, P: Array, Q: Array, pinned: int, modal: bool) -> System:

@@ -5,10 +5,11 @@ import numpy as np
 from lmimor.arrays import EPS, Array, block_diagonal, largest_entry
 from lmimor.errors import InputError
 from lmimor.models.interconnection import Interconnection
-from lmimor.refinement.loop_error import ErrorMap
-from lmimor.refinement.objective import gram, whitening
+from lmimor.refinement.curvature import gram, jacobian, whitening
+from lmimor.refinement.maps import loop_error
 from lmimor.refinement.parameters import Parameters
-from lmimor.refinement.samples import Evaluation, Samples
+from lmimor.refinement.problem import Problem
+from lmimor.refinement.samples import Evaluation, Sampled, Samples
 from lmimor.systems.integrators import split_integrators, with_slowest_apart
 from lmimor.systems.realization import solve_regular, well_scaled
 from lmimor.systems.system import System
@@ -49,40 +50,47 @@ def with_integrators(start: System, original: System) -> System | None:
 class DcGain:
     """The condition that `loop`, with other tuned subsystems, has the DC gain of `original`."""
 
-    def __init__(self, original: System, loop: Interconnection, loop_error: ErrorMap) -> None:
-        self._loop, self._loop_error = loop, loop_error
+    def __init__(self, original: System, loop: Interconnection, problem: Problem) -> None:
+        self._loop, self._problem = loop, problem
         self._wanted, self._size = _dc_gain(original)
-        self._samples = loop_error.samples(loop_error.zero, weighted=False)
+        self._samples = problem.samples(problem.zero, [loop_error()])
 
     def penalized(self, point: Parameters) -> tuple[Samples, float]:
         """The samples at frequency 0, and the size of the error to compare theirs with."""
-        return self._samples, float(self._evaluation(point).gains.max())
+        found, sampled = self._evaluation(point)
+        return self._samples, float(found.gains(sampled).max())
 
-    def matched(self, point: Parameters) -> Parameters | None:
-        """The model that has the gain and is otherwise nearest, by Newton's method, or None."""
-        basis = None
+    def matched(self, point: Parameters, *, fully: bool = False) -> Parameters | None:
+        """The model that has the gain and is otherwise nearest, by Newton's method, or None.
+
+        With `fully`, the steps go on for as long as they gain a digit.
+        """
+        basis, best, least = None, None, np.inf
         for _ in range(_MOST_CORRECTIONS):
             parts = [point.parts.get(*pair) for pair in enumerate(self._loop.subsystems)]
             try:
                 gain, size = _dc_gain(self._loop.replace(subsystems=parts).closed_loop())
             except InputError:
-                return None
-            gap, allowed = self._wanted - gain, _MATCHED * (size + self._size)
-            if np.all(np.abs(gap) <= allowed):
-                return point
+                break
+            gap = self._wanted - gain
+            if largest_entry(gap) <= _MATCHED * (size + self._size):
+                if not largest_entry(gap) < least / 10:
+                    break
+                best, least = point, largest_entry(gap)
+                if not (fully and least):
+                    break
             if basis is None:
-                found = self._evaluation(point)
-                basis = whitening(gram(*found.sides(np.arange(len(found.errors))), point.entries))
-            left, right = Evaluation(self._samples, point.matrix, point.order).sides(np.arange(1))
-            rows, columns = point.entries
-            J = (left[0][:, None, rows] * right[0].T[None, :, columns]).real.reshape(gap.size, -1)
+                found, sampled = self._evaluation(point)
+                basis = whitening(gram(*found.sides(sampled), point))
+            sides = Evaluation(self._samples, point).sides(self._samples.maps[0])
+            J = point.folded(jacobian(*sides, point.entries).real)
             step = np.linalg.lstsq(J @ basis, gap.ravel(), rcond=1e-5)[0]
             point = point.at(point.moved(basis @ step))
-        return None
+        return best
 
-    def _evaluation(self, point: Parameters) -> Evaluation:
-        grid = self._loop_error.grid(self._loop_error.poles(point.matrix, point.order))
-        return Evaluation(self._loop_error.samples(grid, weighted=False), point.matrix, point.order)
+    def _evaluation(self, point: Parameters) -> tuple[Evaluation, Sampled]:
+        poles = self._problem.poles(point.matrix, point.order)
+        return self._problem.plain(point, self._problem.grid(poles))
 
 
 def _dc_gain(system: System) -> tuple[Array, float]:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from lmimor.arrays import EPS
 from lmimor.errors import InputError, LmimorWarning, SolverError
+from lmimor.guard import Guard
 from lmimor.measures.error_norms import HINF, Norm
 from lmimor.measures.norms import difference
 from lmimor.measures.peak.level_sets import continuous_poles, local_peak
@@ -20,12 +21,14 @@ from lmimor.progress import interruptible, stage
 from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
-from lmimor.refinement.loop_error import ErrorMap, Limits
+from lmimor.refinement.guards import Guarding, Guards
 from lmimor.refinement.loops import as_loop, from_loop, with_untouched_blocks
 from lmimor.refinement.parameters import Freedom, Parameters
 from lmimor.refinement.preserve import DcGain, with_integrators
-from lmimor.refinement.samples import Response
-from lmimor.refinement.tuning import MOST_RUNS, POWERS, Budget, Run, race
+from lmimor.refinement.problem import Limits, Problem
+from lmimor.refinement.responses import Response
+from lmimor.refinement.tuning import MOST_RUNS, POWERS, Budget, Run, Score, race
+from lmimor.refinement.twins import Groups, of_equal_order
 from lmimor.systems.integrators import split_integrators
 from lmimor.systems.triangular import TriangularModel
 
@@ -37,15 +40,22 @@ _ROUNDING = 1e4 * EPS
 _CLOSE_ENOUGH, _LEAST_GAIN = 2e-3, 3e-4
 _BLURRED = 1e-4
 _STABILIZED_STARTS = 4
+# A network that has a stable start seeks others only if the budget pays for so many stages.
+_DETOUR = 40
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 
 
 class Measured(NamedTuple):
-    """A model with its error by a local search, and the method's result that it comes from."""
+    """A model with its error by a local search, the start that it comes from, and its `miss`."""
 
     origin: Candidate
     model: Model
     error: float
+    miss: float = 0.0
+
+    def beats(self, other: "Measured", gain: float = 0.0) -> bool:
+        """By its guards, or else by an error that is lower by this share."""
+        return Score(self.error / (1 - gain), self.miss).rank < Score(other.error, other.miss).rank
 
 
 @dataclass(frozen=True)
@@ -61,19 +71,24 @@ class Entrant:
 
     def candidate(self, tuned: bool) -> Measured:
         if self.is_own and not tuned:
-            return Measured(self.origin, self.origin.model, self.run.error)
+            return Measured(self.origin, self.origin.model, *self.run.score)
         model = from_loop(self.start, self.loop, self.run.finished().parts)
-        return Measured(self.origin, model, self.run.error)
+        return Measured(self.origin, model, *self.run.score)
 
 
 class Refiner:
     """Tunes reductions of one stable model."""
 
-    def __init__(self, source: FactoredModel, norm: Norm) -> None:
-        self._source, self._norm = source, norm
+    def __init__(
+        self, source: FactoredModel, norm: Norm, guard: Guard | None, identical: Groups
+    ) -> None:
+        self._source, self._norm, self._identical = source, norm, identical
+        self.guards = Guards(source.model.model, guard, norm)
+        self._is_unguarded = guard is None
+        self.guardings: dict[Orders, Guarding] = {}
         # Whether the error is that of the plain H∞ norm, which the Hankel singular values bound.
         self.is_plain = norm == HINF
-        self._loop_errors: dict[tuple[tuple[int, ...], int], ErrorMap] = {}
+        self._problems: dict[tuple[tuple[int, ...], int], Problem] = {}
         self._targets: dict[int, Response] = {}
 
     @cached_property
@@ -86,6 +101,21 @@ class Refiner:
         if not self._source.model.structured:
             return [0]
         return [split_integrators(part)[0].order for part in self._original.subsystems]
+
+    def twins(self, orders: Orders) -> Groups:
+        return of_equal_order(self._identical, orders, self._source.model.blocks)
+
+    def remeasured(self, known: Measured) -> Measured:
+        return self.measured(known.origin, known.model)._replace(miss=known.miss)
+
+    def scored(self, start: Candidate, orders: Orders) -> Measured:
+        """A start as it is, with its miss of any guards that have been set for these orders."""
+        found = self.measured(start)
+        if orders not in self.guardings:
+            return found
+        entrants = self._entrants([(start, start.model)], orders, frozenset(), [])
+        misses = (self._guarded(each, orders).run.score.miss for each in entrants)
+        return found._replace(miss=next(misses, 0.0))
 
     def measured(self, start: Candidate, model: Model | None = None) -> Measured:
         """By a search that shares nothing with the tuning."""
@@ -123,50 +153,84 @@ class Refiner:
 
         None if no stable model with these properties was found.
         """
-        entrants = list(
-            self._entrants([(start, start.model) for start in starts], orders, preserve)
-        )
+        twins, pairs = self.twins(orders), [(start, start.model) for start in starts]
+        entrants = list(self._entrants(pairs, orders, preserve, twins))
         stable = [each for each in entrants if np.isfinite(each.run.error)]
-        first = min(stable, key=lambda each: each.run.error * _favour(each.origin), default=None)
-        before = None if first is None else first.candidate(tuned=False)
-        if before is not None and self._is_blurred(before.error):
-            starts_as_kept = (each.candidate(tuned=False) for each in stable)
-            accurate = (self.measured(each.origin, each.model) for each in starts_as_kept)
-            before = min(accurate, key=lambda each: each.error * _favour(each.origin))
+        before = self._best_start(stable, orders)
         with stage("refining"), interruptible(), np.errstate(all="ignore"):
-            if "integrators" in preserve and not budget.is_spent:
-                # Moving poles to 0 can spoil a start. It harms one that was tuned freely far less.
+            is_costly = len(orders) > 2 and any(e.run.stages(budget) < _DETOUR for e in stable[:1])
+            for other, kept in [] if is_costly else self._detours(orders, preserve, powers):
                 with budget.share(0.35):
-                    free = self.refined(
-                        starts, orders, preserve - {"integrators"}, budget, powers[:2]
+                    found = (
+                        None
+                        if budget.is_spent
+                        else other.refined(starts, orders, kept, budget, powers[:2])
                     )
-                if free is not None:
-                    moved = list(
-                        self._entrants([(free[1].origin, free[1].model)], orders, preserve)
-                    )
+                if found is not None:
+                    pairs = [(found[1].origin, found[1].model)]
+                    moved = list(self._entrants(pairs, orders, preserve, twins))
                     stable += self._stabilized(moved, budget)
             stable = _diverse(stable)
-            if len(stable) < MOST_RUNS:  # an unstable start may lie in the best valley
+            if (
+                len(stable) < MOST_RUNS and not is_costly
+            ):  # an unstable start may lie in the best valley
                 unstable = [each for each in entrants if np.isinf(each.run.error)]
                 with budget.share(0.2 if stable else 0.6):
                     stable += self._stabilized(unstable, budget)
             if not stable:
                 return None
+            stable = [self._guarded(each, orders) for each in sorted(stable, key=_merit)]
             floor = _ROUNDING * self._source.known_gain * self._norm.gain
             least = (1 + _CLOSE_ENOUGH) * (starts[0].lower_bound or 0.0)
             budget.enough = max(floor, least, budget.goal)
             winner = race([each.run for each in stable], budget, powers)
             after = next(each for each in stable if each.run is winner).candidate(tuned=True)
-        if before is not None and not after.error < (1 - _LEAST_GAIN) * before.error:
+        if before is not None and not after.beats(before, _LEAST_GAIN):
             return before, before
         return before, after
+
+    def _detours(
+        self, orders: Orders, preserve: frozenset[str], powers: Sequence[float]
+    ) -> Iterator[tuple["Refiner", frozenset[str]]]:
+        """Neighbouring problems, whose solutions are further starts."""
+        if "integrators" in preserve:
+            # Moving poles to 0 can spoil a start. It harms one that was tuned freely far less.
+            yield self, preserve - {"integrators"}
+        if self._is_unguarded and self.guards.applies and len(orders) <= 2 and powers is POWERS:
+            # Guards can steer past a poor valley, and lifting them must not lose that.
+            yield Refiner(self._source, self._norm, Guard(), self._identical), preserve
+
+    def _best_start(self, stable: Sequence[Entrant], orders: Orders) -> Measured | None:
+        if not stable:
+            return None
+        first = min(stable, key=_merit)
+        if not self._is_blurred(first.run.error):
+            return self._guarded(first, orders).candidate(tuned=False)
+        found = [(self.remeasured(each.candidate(tuned=False)), each) for each in stable]
+        best, first = min(found, key=lambda pair: pair[0].error * _favour(pair[0].origin))
+        return best._replace(miss=self._guarded(first, orders).run.score.miss)
+
+    def _guarded(self, entrant: Entrant, orders: Orders) -> Entrant:
+        """With the guards. The first stable start that comes here sets the limits that need one."""
+        run = entrant.run
+        if not self.guards.applies:
+            return entrant
+        with np.errstate(all="ignore"):
+            if orders not in self.guardings:
+                self.guardings[orders] = self.guards.around(run.problem, run.best)
+            problem = self.guardings[orders].added_to(run.problem)
+            return replace(entrant, run=Run(problem, run.best, run.dc))
 
     def _stand_in(self, order: int) -> Model:
         """Weights or a band may single out what is negligible in the model as a whole."""
         return self._source.significant(order) if self.is_plain else self._source.model.model
 
     def _entrants(
-        self, starts: Sequence[tuple[Candidate, Model]], orders: Orders, preserve: frozenset[str]
+        self,
+        starts: Sequence[tuple[Candidate, Model]],
+        orders: Orders,
+        preserve: frozenset[str],
+        twins: Groups,
     ) -> Iterator[Entrant]:
         original = self._source.model
         tuned = tuple(i for i, order in enumerate(orders) if order < original.blocks[i])
@@ -175,16 +239,13 @@ class Refiner:
                 own = original.like(model, origin.order)
                 start = with_untouched_blocks(own, original, tuned)
                 loop = as_loop(start)
-                found = self._conformed(loop, tuned, preserve)
+                found = self._conformed(loop, tuned, preserve, twins)
                 if found is None:
                     continue
                 point, is_own = found
-                loop_error, dc = (
-                    self._loop_error(start, loop, tuple(point.parts), sum(orders)),
-                    None,
-                )
+                problem, dc = self._problem(start, loop, tuple(point.parts), sum(orders)), None
                 if "dc" in preserve:
-                    dc = DcGain(original.standard().closed_loop(), loop, loop_error)
+                    dc = DcGain(original.standard().closed_loop(), loop, problem)
                     if (matched := dc.matched(point)) is None:
                         continue
                     point, is_own = matched, is_own and matched is point
@@ -192,18 +253,19 @@ class Refiner:
                     origin,
                     start,
                     loop,
-                    Run(loop_error, point, dc),
+                    Run(problem, point, dc),
                     is_own and start.model is origin.model,
                 )
 
     def _conformed(
-        self, loop: Interconnection, tuned: Sequence[int], preserve: frozenset[str]
+        self, loop: Interconnection, tuned: Sequence[int], preserve: frozenset[str], twins: Groups
     ) -> tuple[Parameters, bool] | None:
         """The tuned subsystems with the original's D and integrators, and whether they had them."""
         blocks = len(self._source.model.blocks)
         # The D of a System with blocks is a subsystem of its own, and the blocks have none.
         extra = [blocks] if len(loop.subsystems) > blocks else []
         parts, freedoms, is_own = {}, {}, True
+        leaders = {index: group[0] for group in twins for index in group[1:]}
         for index in (*tuned, *extra):
             given, part = self._original.subsystems[index], loop.subsystems[index]
             new = part
@@ -216,12 +278,12 @@ class Refiner:
             if "feedthrough" in preserve and not inner and not np.array_equal(part.D, given.D):
                 new = new.replace(D=given.D)
             parts[index], is_own = new, is_own and new is part
-            freedoms[index] = Freedom(count, inner or "feedthrough" in preserve)
+            freedoms[index] = Freedom(count, inner or "feedthrough" in preserve, leaders.get(index))
         return Parameters(parts, freedoms), is_own
 
-    def _loop_error(
+    def _problem(
         self, start: Partitioned, loop: Interconnection, tuned: tuple[int, ...], order: int
-    ) -> ErrorMap:
+    ) -> Problem:
         source, discrete = self._source, loop.is_discrete
         accuracy = 1e-5 * (source.lower_bound(order) or 0.0) / (source.known_gain or 1.0)
         accuracy = float(np.clip(accuracy * self.is_plain, 1e-13, 1e-8))
@@ -231,15 +293,15 @@ class Refiner:
         target = self._targets[order]
         # The wiring of a System with blocks is read from each start.
         shared = isinstance(start.model, Interconnection) or len(start.blocks) == 1
-        if not shared or (tuned, order) not in self._loop_errors:
+        if not shared or (tuned, order) not in self._problems:
             whole = source.iterated is None or not len(target.poles)
             limits = Limits.around(
                 continuous_poles(source.form.poles, discrete) if whole else target.poles
             )
-            self._loop_errors[tuned, order] = ErrorMap(
-                target, loop, tuned, limits, self._norm.weights, accuracy, self._norm.ends
+            self._problems[tuned, order] = Problem(
+                target, self._original, loop, tuned, limits, self._norm, accuracy
             )
-        return self._loop_errors[tuned, order]
+        return self._problems[tuned, order]
 
     def _stabilized(self, entrants: Sequence[Entrant], budget: Budget) -> Iterator[Entrant]:
         for each in sorted(entrants, key=lambda each: each.run.abscissa)[:_STABILIZED_STARTS]:
@@ -253,11 +315,15 @@ def _favour(start: Candidate) -> float:
     return 1 / (1 + _TIE) if start.method == "extended" else 1.0
 
 
+def _merit(entrant: Entrant) -> float:
+    return entrant.run.error * _favour(entrant.origin)
+
+
 def _diverse(entrants: Sequence[Entrant]) -> list[Entrant]:
     """Starts of one method and nearly one error are nearly one model, of which one will do."""
     kept: list[Entrant] = []
     for each in sorted(entrants, key=lambda each: each.run.error):
-        twins = (other for other in kept if other.origin.method == each.origin.method)
-        if all(each.run.error > 1.02 * twin.run.error for twin in twins):
+        alike = (other for other in kept if other.origin.method == each.origin.method)
+        if all(each.run.error > 1.02 * other.run.error for other in alike):
             kept.append(each)
     return kept

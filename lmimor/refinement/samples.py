@@ -1,121 +1,166 @@
-"""The error of a reduced loop at given frequencies, and how it changes with the tuned entries.
+"""The maps of a reduced loop at given frequencies, and how they change with the tuned entries.
 
-With the tuned subsystems G in feedback around the rest P, the loop is T = P11 + X G P21, where
-X = P12 (I - G P22)⁻¹. A change is dT = X dG Y with Y = (I - P22 G)⁻¹ P21, and
-dG = [CR, I] d[A B; C D] [RB; I] with R = (sI - A)⁻¹.
-
-Discrete models are seen through z = (1 + s) / (1 - s), so that ω always runs from 0 to ∞.
+A change of the subsystems gives dN = (I + N P22) dG (I + P22 N), and each of them has
+dG = [CR, I] d[A B; C D] [RB; I] with R = (sI - A)⁻¹. So one evaluation serves every map.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.measures.peak.level_sets import boundary_points, continuous_poles
-from lmimor.refinement.parameters import WORST_CONDITION, blocks
+from lmimor.refinement.maps import Form, Map
+from lmimor.refinement.parameters import WORST_CONDITION, Parameters, blocks
+from lmimor.refinement.responses import adjoint, closed, times
 from lmimor.systems.evaluation import PartialFractions
-from lmimor.systems.system import System
-from lmimor.systems.triangular import TriangularModel
 
 
-class Response:
-    """A fixed model's frequency response, by its modes where those are accurate enough."""
+class Sampled(NamedTuple):
+    """A map's form at the points `where` it counts."""
 
-    def __init__(self, system: System, discrete: bool, accuracy: float) -> None:
-        self._form, self._discrete = TriangularModel(system), discrete
-        self._evaluate: Callable[[Array], Array] = self._form.transfer
-        with np.errstate(all="ignore"):
-            self.poles = continuous_poles(self._form.poles, discrete)
-        G, sizes = self._form.system, np.abs(self.poles)
-        if not (G.order and G.D.size and 0 < sizes.max() < np.inf):
-            return
-        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            modes, V = np.linalg.eig(G.A)
-            fractions = PartialFractions.of(modes, np.linalg.solve(V, G.B), G.C @ V, G.D)
-            low = sizes[sizes > 1e-14 * sizes.max()].min()
-            points = boundary_points(np.geomspace(low / 9, 3 * sizes.max(), 12), discrete)
-            exact = self._form.transfer(points)
-            if np.abs(fractions.at(points) - exact).max() <= accuracy * np.abs(exact).max():
-                self._evaluate = fractions.at
-
-    def __call__(self, frequencies: Array) -> Array:
-        return self._evaluate(boundary_points(frequencies, self._discrete))
+    map: Map
+    where: Array
+    form: Form
 
 
 class Samples(NamedTuple):
-    """At each point: P11 less the original loop, and the rest of P. None stands for I or 0."""
+    """Points of the stability boundary, P22 there unless it is 0, and some maps."""
 
     points: Array
-    offset: Array
-    P12: Array | None
-    P21: Array | None
     P22: Array | None
+    maps: list[Sampled]
 
 
 class Evaluation:
-    """The `errors` of the tuned matrix [A B; C D] with `order` states."""
+    """The maps of `point` with the entries of `matrix`. `chosen` counts a map's own points."""
 
-    def __init__(self, samples: Samples, matrix: Array, order: int) -> None:
-        self._samples, self._matrix, self._order = samples, matrix, order
-        A, B, C, D = blocks(matrix, order)
-        points, offset, P12, P21, P22 = samples
-        self._inverse = None
-        if (modes := _modes(A)) is not None:
-            poles, self._V, self._W = modes
-            self._factors = 1 / (points[:, None] - poles)
-            G = PartialFractions.of(poles, self._W @ B, C @ self._V, D).summed(self._factors)
+    def __init__(self, samples: Samples, point: Parameters, matrix: Array | None = None) -> None:
+        self._samples, self._point, self.points = samples, point, samples.points
+        matrix = point.matrix if matrix is None else matrix
+        self._parts = {
+            index: _Part(samples.points, matrix[place.entries], place.order)
+            for index, place in point.places.items()
+            if point.leaders[index] == index
+        }
+        if len(point.places) == 1:
+            G = next(iter(self._parts.values())).G
         else:
-            self._inverse = np.linalg.inv(points[:, None, None] * np.eye(order) - A)
-            G = C @ self._inverse @ B + D
-        self._G, self._X = G, P12
-        if P22 is not None:
-            loop = np.eye(len(D)) - times(G, P22)
-            self._closing = 1 / loop if len(D) == 1 else np.linalg.inv(loop)
-            self._X = times(P12, self._closing)
-        self.errors = offset + times(times(self._X, G), P21)
+            G = np.zeros((len(samples.points), *point.shape), complex)
+            for index, place in point.places.items():
+                G[:, place.outputs, place.inputs] = self._parts[point.leaders[index]].G
+        self._N = closed(G, samples.P22)
 
-    @cached_property
-    def gains(self) -> Array:
-        """The largest singular value of each error."""
-        E = self.errors
+    def values(self, sampled: Sampled) -> Array:
+        (offset, left, right, rows, columns), where = sampled.form, sampled.where
+        N = self._N[where[0] : where[-1] + 1, rows, columns]
+        values = times(times(left, N), right)
+        return values if offset is None else offset + values
+
+    def gains(self, sampled: Sampled) -> Array:
+        """The largest singular value at each point."""
+        E = self.values(sampled)
         if 1 in E.shape[1:]:
             return np.asarray(np.linalg.norm(E, axis=(1, 2)))
         E = E if E.shape[1] <= E.shape[2] else E.transpose(0, 2, 1)
         return np.asarray(np.sqrt(np.linalg.eigvalsh(times(E, adjoint(E)))[:, -1]))
 
-    def sides(self, chosen: Array) -> tuple[Array, Array]:
-        """L and R at the `chosen` points, with dT = L d[A B; C D] R."""
-        n, (_, _, _, P21, P22) = self._order, self._samples
-        B, C = self._matrix[:n, n:], self._matrix[n:, :n]
-        count, (p, m) = len(chosen), self._G.shape[1:]
+    def factors(self, sampled: Sampled, chosen: Array) -> tuple[Array | None, Array | None]:
+        """X and Y with d(map) = X dG Y."""
+        (_, left, right, rows, columns), points = sampled.form, sampled.where[chosen]
+        (p, m), P22 = self._point.shape, self._samples.P22
+        X, Y = (None if M is None else M[chosen] for M in (left, right))
+        if P22 is None and rows == columns == slice(None):
+            return X, Y
+        outer, inner = np.eye(p)[rows][None], np.eye(m)[:, columns][None]
+        if P22 is None:
+            outer, inner = (np.repeat(M, len(points), axis=0) for M in (outer, inner))
+        else:
+            N, P22 = self._N[points], P22[points]
+            outer, inner = outer + times(N[:, rows], P22), inner + times(P22, N[:, :, columns])
+        return times(X, outer), times(inner, Y)
+
+    def gradient(self, terms: list[tuple[Sampled, Array, Array]]) -> Array:
+        """That in the matrix of a function which changes by Re Σ ⟨slope, d(map)⟩.
+
+        Each term has a map, some `chosen` points, and the slopes there.
+        """
+        points = np.unique(np.concatenate([each.where[chosen] for each, chosen, _ in terms]))
+        total = np.zeros((len(points), *self._point.shape), complex)
+        for sampled, chosen, slopes in terms:
+            X, Y = (None if M is None else adjoint(M) for M in self.factors(sampled, chosen))
+            total[np.searchsorted(points, sampled.where[chosen])] += times(times(X, slopes), Y)
+        gradient, places = np.zeros(self._point.matrix.shape), self._point.places
+        for leader, members in self._point.members.items():
+            slopes = np.sum(
+                [total[:, places[i].outputs, places[i].inputs] for i in members], axis=0
+            )
+            left, right = self._parts[leader].sides(points)
+            moved = times(np.conj(slopes), right.transpose(0, 2, 1))
+            own = left.reshape(-1, left.shape[2]).T @ moved.reshape(-1, moved.shape[2])
+            gradient[places[leader].entries] = own.real
+        return gradient
+
+    def sides(self, sampled: Sampled, chosen: Array | None = None) -> tuple[Array, Array]:
+        """L and R with d(map) = L d[A B; C D] R."""
+        chosen = np.arange(len(sampled.where)) if chosen is None else chosen
+        return self.between(*self.factors(sampled, chosen), sampled.where[chosen])
+
+    def between(self, X: Array | None, Y: Array | None, points: Array) -> tuple[Array, Array]:
+        """L and R with X dG Y = L d[A B; C D] R."""
+        point, own = self._point, {i: part.sides(points) for i, part in self._parts.items()}
+        if len(point.places) == 1:
+            ((left, right),) = own.values()
+            return times(X, left), times(right, Y)
+        X, Y = (
+            np.eye(n)[None] if M is None else M for M, n in zip((X, Y), point.shape, strict=True)
+        )
+        rows, columns = point.matrix.shape
+        left = np.zeros((len(points), X.shape[1], rows), complex)
+        right = np.zeros((len(points), columns, Y.shape[2]), complex)
+        for index, place in point.places.items():
+            seen, driven = own[point.leaders[index]]
+            left[:, :, place.rows] = times(X[:, :, place.outputs], seen)
+            right[:, place.columns] = times(driven, Y[:, place.inputs])
+        return left, right
+
+    def own_sides(self, sampled: Sampled, index: int) -> tuple[Array, Array]:
+        """As `sides`, for the entries of one subsystem alone."""
+        place, everywhere = self._point.places[index], np.arange(len(sampled.where))
+        seen, driven = self._parts[self._point.leaders[index]].sides(sampled.where)
+        X, Y = self.factors(sampled, everywhere)
+        assert X is not None and Y is not None
+        return times(X[:, :, place.outputs], seen), times(driven, Y[:, place.inputs])
+
+
+class _Part:
+    """One subsystem's `G` at the points, from its matrix [A B; C D] with n states."""
+
+    def __init__(self, points: Array, matrix: Array, n: int) -> None:
+        A, self._B, self._C, D = blocks(matrix, n)
+        self._inverse = None
+        if (modes := _modes(A)) is not None:
+            poles, self._V, self._W = modes
+            self._factors = 1 / (points[:, None] - poles)
+            self._driven, self._seen = self._W @ self._B, self._C @ self._V
+            self.G = PartialFractions.of(poles, self._driven, self._seen, D).summed(self._factors)
+        else:
+            self._inverse = np.linalg.inv(points[:, None, None] * np.eye(n) - A)
+            self.G = self._C @ self._inverse @ self._B + D
+
+    def sides(self, points: Array) -> tuple[Array, Array]:
+        """[CR, I] and [RB; I] at the points of these numbers."""
+        count, (p, n), m = len(points), self._C.shape, self._B.shape[1]
         left, right = np.empty((count, p, n + p), complex), np.empty((count, n + m, m), complex)
         left[:, :, n:], right[:, n:] = np.eye(p), np.eye(m)
         if self._inverse is None:
-            factors = self._factors[chosen][:, None, :]
-            left[:, :, :n] = _rows_times(factors * (C @ self._V), self._W)
-            right[:, :n] = _rows_times(factors * (self._W @ B).T, self._V.T).transpose(0, 2, 1)
+            factors = self._factors[points][:, None, :]
+            left[:, :, :n] = _rows_times(factors * self._seen, self._W)
+            right[:, :n] = _rows_times(factors * self._driven.T, self._V.T).transpose(0, 2, 1)
         else:
-            left[:, :, :n], right[:, :n] = C @ self._inverse[chosen], self._inverse[chosen] @ B
-        X, Y = (None if M is None else M[chosen] for M in (self._X, P21))
-        if P22 is not None:
-            through = times(times(P22[chosen], self._closing[chosen]), self._G[chosen])
-            Y = times(through + np.eye(m), Y)
-        return times(X, left), times(right, Y)
-
-
-def times(first: Array | None, second: Array | None) -> Array:
-    """The product at each point, where None stands for the identity."""
-    if first is None or second is None:
-        return np.asarray(second if first is None else first)
-    return first * second if first.shape[-1] == 1 else first @ second
-
-
-def adjoint(matrices: Array) -> Array:
-    return matrices.conj().transpose(0, 2, 1)
+            inverse = self._inverse[points]
+            left[:, :, :n], right[:, :n] = self._C @ inverse, inverse @ self._B
+        return left, right
 
 
 def _rows_times(stack: Array, matrix: Array) -> Array:

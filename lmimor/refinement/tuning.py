@@ -1,35 +1,39 @@
-"""Lowering the peak of one loop's error, in stages of a rising power."""
+"""Descents on the tuning problem, in stages of a rising power."""
 
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.progress import Best, interrupted, report
+from lmimor.refinement.curvature import gram, in_balance, whitening
 from lmimor.refinement.descent import descend
-from lmimor.refinement.loop_error import ErrorMap
-from lmimor.refinement.objective import (
-    WATCHED_ORDER,
-    Objective,
-    PoleMotion,
-    gram,
-    in_balance,
-    whitening,
-)
+from lmimor.refinement.objective import WATCHED_ORDER, Objective, Penalty
 from lmimor.refinement.parameters import Parameters
+from lmimor.refinement.poles import PoleMotion, instability
 from lmimor.refinement.preserve import DcGain
-from lmimor.refinement.samples import Evaluation
+from lmimor.refinement.problem import Peaks, Problem
 
 POWERS = (8, 32, 128, 512, 2048)
 STEPS = 40
 MOST_RUNS = 5
 # One run is enough within this factor of the lower bound, or with so few unknowns.
 _NEARLY_BEST, _FEW = 1.3, 50
+# A network with more unknowns goes on gaining for three times as many stages.
+_MANY = 150
+# A patient run takes so many times the steps, to a tolerance that is so many times finer.
+_PATIENT, _FINER = 5, 5
 # A model is kept if its poles miss their limits by no more than the logarithm of this factor.
 _TOLERATED = np.log(2.0)
+# The weight of the guards' penalty at each power.
+_WEIGHTS = dict(zip(POWERS, (1.0, 10.0, 50.0, 150.0, 500.0), strict=True))
+# Shares of a guard's limit: what tuning aims for, and what it accepts, given its search for peaks.
+_AIM, _KEPT = 0.992, 0.998
+_RESTORING_STAGES, _LARGEST_SHIFT = 6, 0.1
 _NUMERICAL = (np.linalg.LinAlgError, ValueError, FloatingPointError)
 
 
@@ -67,23 +71,47 @@ class Budget:
             self.work += held
 
 
+class Score(NamedTuple):
+    """A model's error, and the logarithm of the factor by which it misses its worst guard."""
+
+    error: float = np.inf
+    miss: float = 0.0
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        """Lower is better: stable before unstable, and then all guards kept before any missed."""
+        with np.errstate(divide="ignore"):
+            return bool(np.isinf(self.error)), self.miss > 0, np.log(self.error) + 20 * self.miss
+
+    @property
+    def promise(self) -> float:
+        """Roughly the error once the guards are kept."""
+        return float(self.error * np.exp(2 * min(self.miss, 100)))
+
+
 @dataclass
 class Run:
-    """The descent from one start. `best` has the least peak `error` of the acceptable models."""
+    """The descent from one start. `best` has the best `score` of the acceptable models."""
 
-    loop_error: ErrorMap
+    problem: Problem
     best: Parameters
     dc: DcGain | None
-    error: float = np.inf
+    score: Score = field(default_factory=Score)
     _frequencies: list[Array] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._point, self._tolerated = self.best, np.inf
-        self._poles = self.loop_error.poles(self.best.matrix, self.best.order)
+        self._point, self._tolerated, self._latest = self.best, np.inf, self.score
+        self._poles = self.problem.poles(self.best.matrix, self.best.order)
+        # The augmented Lagrangian's multipliers, which hold each aim below its limit.
+        self._multipliers = np.zeros(len(self.problem.guards))
         if np.all(self._poles.real < 0):
             self._tolerated = max(_TOLERATED, self._violation(self._poles))
-            self.error, peaks = self.loop_error.peaks(self.best, self._poles)
-            self._frequencies.append(peaks)
+            self.score = self._latest = self._scored(self.best, self._poles)[0]
+        self.promise = self.score.promise
+
+    @property
+    def error(self) -> float:
+        return self.score.error
 
     @property
     def abscissa(self) -> float:
@@ -91,32 +119,55 @@ class Run:
 
     @property
     def step_work(self) -> float:
-        sizes = [(part.order, *part.D.shape) for part in self.best.parts.values()]
-        closed = self.loop_error.fixed_order + self.best.order
-        return step_work(sizes, closed, self.loop_error.signals, len(self._grid()))
+        point, problem = self.best, self.problem
+        sizes = [(part.order, *part.D.shape) for part in point.parts.values()]
+        kinds = [sizes[list(point.parts).index(leader)] for leader in point.members]
+        closed, points = problem.fixed_order + point.order, len(self._grid())
+        return step_work(sizes, kinds, closed, problem.signals, points, len(problem.guards))
+
+    @property
+    def is_patient(self) -> bool:
+        """Subsystems can trade dynamics along long, flat valleys. Small ones can follow those."""
+        return len(self.best.members) > 1 and self.best.count <= _FEW
+
+    def stages(self, budget: Budget) -> float:
+        """How many full ones the budget pays for."""
+        return budget.work / (STEPS * self.step_work)
 
     def stage(self, power: float, budget: Budget) -> None:
         """Descend at this power, and then look for the peaks that the grid has missed."""
-        steps = int(min(STEPS, budget.work / self.step_work))
-        if steps < 2 or budget.is_spent or self.error <= budget.enough:
+        steps = int(min(STEPS * (_PATIENT if self.is_patient else 1), budget.work / self.step_work))
+        if steps < 2 or budget.is_spent or (self.error <= budget.enough and not self.score.miss):
             return
         report(share=sum(p < power for p in POWERS) / len(POWERS), best=Best("error", self.error))
         with suppress(*_NUMERICAL):
             self._descend(power, steps, budget)
         report(best=Best("error", self.error))
 
+    def restore(self, power: float, budget: Budget) -> None:
+        """Further stages, until the model that the descent has reached keeps its guards."""
+        for _ in range(_RESTORING_STAGES):
+            before = self._latest
+            if not before.miss or (not self.score.miss and self.error < 1.003 * before.error):
+                return
+            self.stage(power, budget)
+            if self._latest is before:
+                return
+
     def finished(self) -> Parameters:
         """The best model in well-scaled states."""
+        point = self.best
         with suppress(*_NUMERICAL):
-            samples = self.loop_error.samples(self._grid(), weighted=False)
-            return in_balance(samples, self.best, modal=False)
-        return self.best
+            point = in_balance(*self.problem.plain(point, self._grid()), point, modal=False)
+            if self.dc is not None:
+                point = self.dc.matched(point, fully=True) or self.best
+        return point
 
     def stabilized(self, budget: Budget) -> "Run":
         """A run from a nearby model whose poles lie further left, if possible far enough."""
         run = self
         for _ in range(4):
-            if budget.is_spent or run.abscissa < -self.loop_error.limits.decay:
+            if budget.is_spent or run.abscissa < -self.problem.limits.decay:
                 break
             with suppress(*_NUMERICAL):
                 moved = run._pushed_left(budget)
@@ -127,27 +178,36 @@ class Run:
         return run
 
     def _grid(self) -> Array:
-        return np.unique(
-            np.concatenate([self.loop_error.grid(self._poles), *self._frequencies[-3:]])
-        )
+        known = [self.problem.grid(self._poles), *self._frequencies[-3:]]
+        return self.problem.within(np.concatenate(known))
+
+    def _scored(self, point: Parameters, poles: Array) -> tuple[Score, Peaks]:
+        peaks = self.problem.peaks(point, poles)
+        self._frequencies.append(peaks.frequencies)
+        miss = float(np.log(max(1.0, peaks.shares.max(initial=0.0) / _KEPT)))
+        return Score(peaks.error, max(miss, instability(self.problem, point))), peaks
 
     def _violation(self, poles: Array) -> float:
         if not np.all(poles.real < 0):
             return np.inf
-        return max(float(part.max(initial=0.0)) for part in self.loop_error.limits.excess(poles))
+        return max(float(part.max(initial=0.0)) for part in self.problem.limits.excess(poles))
 
     def _descend(self, power: float, steps: int, budget: Budget) -> None:
-        loop_error, order = self.loop_error, self._point.order
+        problem, order, weight = self.problem, self._point.order, _WEIGHTS[int(power)]
         dc = None if self.dc is None else self.dc.penalized(self._point)
-        objective = Objective(loop_error, loop_error.samples(self._grid()), self._point, power, dc)
-        tolerance = max(0.008 / power, 5e-5)
+        limits = np.array([each.limit for each in problem.guards], float)
+        penalty = Penalty(weight, _AIM * limits * np.exp(-self._multipliers / weight))
+        objective = Objective(
+            problem, problem.samples(self._grid()), self._point, power, penalty, dc
+        )
+        tolerance = max(0.008 / power / (_FINER if self.is_patient else 1), 5e-5)
         path = descend(
             objective, objective.basis.shape[1], steps, tolerance, lambda _: budget.is_cut_short
         )
         budget.work -= self.step_work * (len(path) + 5)
         # The poles of a large loop were not watched, so the path may have to be cut back.
         while len(path) > 1:
-            poles = loop_error.poles(objective.matrix(path[-1]), order)
+            poles = problem.poles(objective.matrix(path[-1]), order)
             if self._violation(poles) <= self._tolerated + _TOLERATED:
                 break
             del path[len(path) * 2 // 3 :]
@@ -156,30 +216,35 @@ class Run:
             point = self.dc.matched(point)
         if point is None or len(path) == 1:
             return
-        poles = loop_error.poles(point.matrix, order)
+        poles = problem.poles(point.matrix, order)
         if not np.all(poles.real < 0):
             return
-        error, peaks = loop_error.peaks(point, poles)
-        self._frequencies.append(peaks)
-        if error < self.error and self._violation(poles) <= self._tolerated:
-            self.best, self.error = point, error
-        if error < 1.5 * self.error:  # otherwise a peak hid between the points, which now has one
-            self._point, self._poles = point, poles
+        score, peaks = self._scored(point, poles)
+        if self._violation(poles) <= self._tolerated:
+            self.promise = min(self.promise, score.promise)
+            if score.rank < self.score.rank:
+                self.best, self.score = point, score
+        # Otherwise a peak hid between the points, which now has one.
+        if score.promise < 1.5 * max(self.promise, self._latest.promise * bool(self._latest.miss)):
+            self._point, self._poles, self._latest = point, poles, score
+            excess = np.log(np.maximum(peaks.shares, 1e-3) / _AIM)
+            shifts = self._multipliers / weight + np.minimum(excess, _LARGEST_SHIFT)
+            self._multipliers = weight * np.clip(shifts, 0, 2 * _LARGEST_SHIFT)
 
     def _pushed_left(self, budget: Budget) -> "Run":
         """Minimize a soft maximum of the poles' real parts, each over the margin that it needs."""
-        loop_error, limits = self.loop_error, self.loop_error.limits
-        samples = loop_error.samples(loop_error.grid(self._poles[:0]))
-        start = in_balance(samples, self.best, modal=False)
-        found = Evaluation(samples, start.matrix, start.order)
-        left, right = found.sides(np.arange(len(samples.points)))
-        sizes = np.maximum(found.gains, np.median(found.gains)) * np.sqrt(len(left))
-        basis = whitening(gram(left / sizes[:, None, None], right, start.entries))
+        problem, limits = self.problem, self.problem.limits
+        grid = problem.grid(self._poles[:0])
+        start = in_balance(*problem.plain(self.best, grid), self.best, modal=False)
+        found, sampled = problem.plain(start, grid)
+        (left, right), gains = found.sides(sampled), found.gains(sampled)
+        sizes = np.maximum(gains, np.median(gains)) * np.sqrt(len(left))
+        basis = whitening(gram(left / sizes[:, None, None], right, start))
         unit = max(abs(self.abscissa), limits.decay) / 4
 
         def soft_abscissa(step: Array) -> tuple[float, Array]:
             try:
-                motion = PoleMotion(loop_error, start.moved(basis @ step), start.order)
+                motion = PoleMotion.of(problem, start.moved(basis @ step), start.order)
                 parts = motion.poles.real / unit
                 shares = np.exp(parts - parts.max())
                 gradient = motion.gradient(shares / shares.sum() / unit)[start.entries]
@@ -187,7 +252,7 @@ class Run:
                 return np.inf, step
             if np.abs(motion.poles).max() > max(limits.modulus, np.abs(self._poles).max()):
                 return np.inf, step
-            return float(parts.max() + np.log(shares.sum())), basis.T @ gradient
+            return float(parts.max() + np.log(shares.sum())), basis.T @ start.folded(gradient)
 
         def stop(value: float) -> bool:
             return value * unit < -limits.decay or budget.is_cut_short
@@ -197,26 +262,35 @@ class Run:
         point = start.at(start.moved(basis @ path[-1]))
         if self.dc is not None:
             point = self.dc.matched(point) or self.best
-        return Run(loop_error, point, self.dc)
+        return Run(problem, point, self.dc)
 
 
-def step_work(tuned: Sequence[tuple[int, ...]], order: int, signals: int, points: int) -> float:
+Sizes = Sequence[tuple[int, ...]]
+
+
+def step_work(
+    tuned: Sizes, kinds: Sizes, order: int, signals: int, points: int, guards: int
+) -> float:
     """Roughly the seconds of one step, with its share of a stage's setup, fitted to measurements.
 
-    `tuned` has the states, outputs and inputs of each tuned subsystem. `order` and `signals` count
-    the closed loop's states, and its inputs and outputs.
+    `tuned` has the states, outputs and inputs of each tuned subsystem, and `kinds` of those that
+    are no twins of others. `order` and `signals` count the closed loop's states, and its inputs
+    and outputs.
     """
-    states, ports = sum(n for n, _, _ in tuned), sum(p + m for _, p, m in tuned) / 2
-    entries = sum(min(n * n, 3 * n + 108) + n * (p + m) + p * m for n, p, m in tuned)
+    states, ports = sum(n for n, _, _ in kinds), sum(p + m for _, p, m in tuned) / 2
+    entries = sum(min(n * n, 3 * n + 108) + n * (p + m) + p * m for n, p, m in kinds)
     width = max(ports, signals / 2)
     point = (
         1e-6
-        + 5e-7 * width**2
-        + 1e-9 * width * (states + width) ** 2
-        + 4e-12 * min(width**2 + 2, 100) * entries**2
+        + (5e-7 if len(tuned) == 1 else 6e-8) * width**2
+        + 1e-9 * width * (states + width) ** 2 / len(kinds)
+        + 4e-12 * min(signals**2 / 4 + 2, 100) * entries**2
+        + 2e-7 * guards
     )
     return (
         5e-4
+        + 2e-4 * (len(kinds) - 1)
+        + 1e-4 * guards
         + points * point
         + 5e-12 * entries**3
         + 5e-7 * (min(order, WATCHED_ORDER) ** 2 + states**2)
@@ -226,39 +300,43 @@ def step_work(tuned: Sequence[tuple[int, ...]], order: int, signals: int, points
 
 def race(runs: Sequence[Run], budget: Budget, powers: Sequence[float]) -> Run:
     """The best of these stable runs. The weaker ones drop out as the power rises."""
-    runs = sorted(runs, key=lambda run: run.error)
+    everyone = runs = sorted(runs, key=lambda run: run.promise)
     # Several starts only if the best could still go all the way.
-    affordable = int((budget.work / (STEPS * runs[0].step_work) - len(powers)) / 1.5)
+    needed = len(powers) * (3 if runs[0].best.count > _MANY and len(runs[0].best.parts) > 2 else 1)
+    affordable = int((runs[0].stages(budget) - needed) / 1.5)
     runs = runs[: max(1, min(affordable, MOST_RUNS if powers is POWERS else 2))]
-    for index, power in enumerate(powers):
-        # At first a stage that gains much is repeated, and at last one that gains anything.
-        worthwhile = 0.9 if index < 2 else 0.97 if power < POWERS[-1] else 0.998
-        for run in runs:
-            # Later stages and other runs must have their turn.
-            with budget.share((1 if power == powers[-1] else 0.45) / len(runs)):
-                for _ in range(3 if len(runs) > 1 and not index else 6):
-                    before = run.error
-                    run.stage(power, budget)
-                    if run.error > worthwhile * before:
-                        break
-        runs = sorted(runs, key=lambda run: run.error)
-        leader = runs[0]
-        rivals = [
-            run
-            for run in runs[1 : 2 - index]
-            if 1.01 * leader.error < run.error < 1.5 * leader.error
-        ]
-        # With many unknowns, runs that look alike for long can still end in different valleys.
-        promising = (
-            leader.error > _NEARLY_BEST * budget.enough and len(leader.best.entries[0]) > _FEW
-        )
-        if (
-            promising
-            and budget.work > 6 * len(powers) * STEPS * leader.step_work
-            and not budget.goal
-        ):
-            rivals = [run for run in runs[1:4] if run.error < 1.15 * leader.error] or rivals
-        runs = [leader, *rivals]
-        if index and runs[0].error > 1.5 * budget.goal > 0:  # higher powers gain less than that
+    with budget.share(0.85 if runs[0].problem.guards else 1.0):
+        for index, power in enumerate(powers):
+            # At first a stage that gains much is repeated, and at last one that gains anything.
+            worthwhile = 0.9 if index < 2 else 0.97 if power < POWERS[-1] else 0.998
+            for run in runs:
+                # Later stages and other runs must have their turn.
+                with budget.share((1 if power == powers[-1] else 0.45) / len(runs)):
+                    for _ in range(3 if len(runs) > 1 and not index else 6):
+                        before = run.promise
+                        run.stage(power, budget)
+                        if run.promise > worthwhile * before:
+                            break
+            runs = _survivors(runs, budget, index, len(powers))
+            if index and runs[0].promise > 1.5 * budget.goal > 0:  # higher powers gain less
+                break
+    for run in sorted(everyone, key=lambda run: run.promise) if powers is POWERS else ():
+        run.restore(powers[-1], budget)
+        if not run.score.miss or run.promise > 1.5 * budget.goal > 0:
             break
-    return runs[0]
+    return min(everyone, key=lambda run: run.score.rank)
+
+
+def _survivors(runs: Sequence[Run], budget: Budget, index: int, stages: int) -> list[Run]:
+    leader, *others = sorted(runs, key=lambda run: run.promise)
+    least = leader.promise
+    rivals = [
+        run for run in others[: max(0, 1 - index)] if 1.01 * least < run.promise < 1.5 * least
+    ]
+    # With many unknowns, runs that look alike for long can still end in different valleys.
+    promising = least > _NEARLY_BEST * budget.enough and (
+        leader.best.count > _FEW or leader.is_patient
+    )
+    if promising and leader.stages(budget) > 6 * stages and not budget.goal:
+        rivals = [run for run in others[:3] if run.promise < 1.15 * least] or rivals
+    return [leader, *rivals]

@@ -10,7 +10,7 @@ import lmimor
 from lmimor import System, examples
 
 # What a tuned call needs today to behave as it did in the release.
-TUNING_AS_RELEASED = {}
+TUNING_AS_RELEASED = {"guard": False, "twins": False}
 LOW_PASS = System(-0.5, 1, 0.5)
 
 

@@ -25,6 +25,10 @@ from lmimor.systems.splitting import BoundarySplit
 from lmimor.systems.system import System
 from lmimor.validation import counted
 
+_NEW_D = (
+    "In discrete time, reducing the anti-stable part changes the feedthrough D. "
+    'unstable="keep" does not.'
+)
 _SIDES = ("Stable part", "Anti-stable part")
 
 
@@ -124,7 +128,10 @@ class MirrorAnalysis(Analysis):
             objective=lead.objective,
             stable=results[0].stable and not image.order,
             statistics=results[0].statistics + results[1].statistics,
-            notes=self._notes(results, changed),
+            notes=(
+                *self._notes(results, changed),
+                *[_NEW_D] * (reduced.is_discrete and not untouched),
+            ),
             is_measured=any(result.is_measured for result in results),
         )
 

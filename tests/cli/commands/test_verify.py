@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,7 @@ def test_the_evidence_is_said(cli, monkeypatch):
     assert "every rounding error bounded" in cli("verify proof.npz")[1]
     assert json.loads(cli("certify loop.npz loop.npz --json")[1])["evidence"] == "proof"
     monkeypatch.setattr("lmimor.limits.QUICK_PROOF", 2)
+    lmimor.save("proof.npz", replace(lmimor.load_certificate("proof.npz"), rigorous=None))
     assert json.loads(cli("verify proof.npz --json")[1])["evidence"] == "checked"
     assert "not proven" in cli("verify proof.npz")[1]
 

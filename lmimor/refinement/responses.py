@@ -1,0 +1,111 @@
+"""The frequency responses that stay the same while a loop is tuned.
+
+Discrete models are seen through z = (1 + s) / (1 - s), so that ω always runs from 0 to ∞.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from lmimor.arrays import Array
+from lmimor.measures.peak.level_sets import boundary_points, continuous_poles
+from lmimor.systems.evaluation import PartialFractions
+from lmimor.systems.system import System
+from lmimor.systems.triangular import TriangularModel
+
+# The outputs and the inputs of each tuned subsystem, among those of all.
+Places = Mapping[int, tuple[slice, slice]]
+
+
+class Response:
+    """A fixed model's frequency response, by its modes where those are accurate enough."""
+
+    def __init__(self, system: System, discrete: bool, accuracy: float) -> None:
+        self._form, self._discrete = TriangularModel(system), discrete
+        self._evaluate: Callable[[Array], Array] = self._form.transfer
+        with np.errstate(all="ignore"):
+            self.poles = continuous_poles(self._form.poles, discrete)
+        G, sizes = self._form.system, np.abs(self.poles)
+        if not (G.order and G.D.size and 0 < sizes.max() < np.inf):
+            return
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            modes, V = np.linalg.eig(G.A)
+            fractions = PartialFractions.of(modes, np.linalg.solve(V, G.B), G.C @ V, G.D)
+            low = sizes[sizes > 1e-14 * sizes.max()].min()
+            points = boundary_points(np.geomspace(low / 9, 3 * sizes.max(), 12), discrete)
+            exact = self._form.transfer(points)
+            if np.abs(fractions.at(points) - exact).max() <= accuracy * np.abs(exact).max():
+                self._evaluate = fractions.at
+
+    def __call__(self, frequencies: Array) -> Array:
+        return self._evaluate(boundary_points(frequencies, self._discrete))
+
+
+class Rest:
+    """P, the loop around the tuned subsystems, at some frequencies. None stands for I, or for 0.
+
+    Args:
+        P: From w and those subsystems' outputs, to z and their inputs.
+        signals: The numbers of z and w.
+        target, originals: The original loop, and the originals of the tuned subsystems.
+    """
+
+    def __init__(
+        self,
+        frequencies: Array,
+        P: Array,
+        signals: tuple[int, int],
+        ports: Places,
+        target: Response,
+        originals: Callable[[int], Response],
+    ) -> None:
+        (q, r), self.frequencies, self.ports = signals, frequencies, ports
+        self._target, self._originals = target, originals
+        self.P11, self.feedback = P[:, :q, :r], np.ascontiguousarray(P[:, q:, r:])
+        self.P22 = self.feedback if self.feedback.any() else None
+        self.P12, self.P21 = (
+            None if self.P22 is None and _is_identity(side) else side
+            for side in (P[:, :q, r:], P[:, q:, :r])
+        )
+
+    @cached_property
+    def target(self) -> Array:
+        return self._target(self.frequencies)
+
+    @cached_property
+    def original(self) -> Array:
+        """N with the original subsystems."""
+        G = np.zeros(self.feedback.transpose(0, 2, 1).shape, complex)
+        for index, (rows, columns) in self.ports.items():
+            G[:, rows, columns] = self._originals(index)(self.frequencies)
+        return closed(G, self.P22)
+
+
+def closed(G: Array, P22: Array | None) -> Array:
+    """N = G (I - P22 G)⁻¹, from the smaller of the two inverses that give it."""
+    if P22 is None:
+        return G
+    if G.shape[1] < G.shape[2]:
+        return times(_inverse(np.eye(G.shape[1]) - times(G, P22)), G)
+    return times(G, _inverse(np.eye(G.shape[2]) - times(P22, G)))
+
+
+def times(first: Array | None, second: Array | None) -> Array:
+    """The product at each point, where None stands for the identity."""
+    if first is None or second is None:
+        return np.asarray(second if first is None else first)
+    return first * second if first.shape[-1] == 1 else first @ second
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().transpose(0, 2, 1)
+
+
+def _inverse(stack: Array) -> Array:
+    return np.asarray(1 / stack if stack.shape[1] == 1 else np.linalg.inv(stack))
+
+
+def _is_identity(stack: Array) -> bool:
+    return stack.shape[1] == stack.shape[2] and bool((stack == np.eye(stack.shape[1])).all())
