@@ -88,3 +88,12 @@ def test_a_large_network_keeps_its_lmis_when_the_time_is_up(monkeypatch):
     assert (result.method, result.certified) == ("extended", True)
     assert not any("failed" in note for note in result.notes)
     assert result.error() <= result.bound
+
+
+def test_tuning_does_not_start_the_clock_anew(clock):
+    def slow_preparation(line):
+        clock.now += 10 * (line == "scaling the states" and not clock.now)
+
+    with on_progress(slow_preparation):
+        result = lmimor.reduce(sandberg_system(12), 3, method="balanced", refine=True, time_limit=5)
+    assert clock.now == 10 and not result.to_dict()["refined"]

@@ -1,6 +1,5 @@
 """Orders, tolerances and results by the errors that refined models really have."""
 
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lmimor.deadline import deadline, has_time_for
 from lmimor.errors import InputError, LmimorError
 from lmimor.formatting import written_orders
 from lmimor.progress import stage
@@ -62,14 +62,13 @@ def refine(starts: Starts, request: Request, settings: Settings | None) -> Candi
 
 
 class _Search:
-    """The refinements of one request, which share a deadline."""
+    """The refinements of one request."""
 
     def __init__(self, starts: Starts, settings: Settings) -> None:
         self._inner, self._settings, self._source = starts, settings, starts.source
         self._identical = identical(starts.source.model.model) if settings.twins else []
         self._refiner = Refiner(starts.source, settings.norm, settings.guard, self._identical)
         self._work = _WORK * (1.0 if len(starts.source.model.blocks) < 3 else _NETWORK)
-        self._deadline = time.monotonic() + (settings.time_limit or np.inf)
 
     def at(self, orders: Orders) -> Candidate:
         if orders == self._source.model.blocks:
@@ -112,7 +111,7 @@ class _Search:
             what = f"both tol={tol:g} and the guards" if close else f"tol={tol:g}"
             return self._itself(f"No lower order meets {what}, so this is the model itself.")
         orders, enough = found[-1]
-        best = self.at(orders)
+        best = self.at(orders) if has_time_for() else enough
         return best if _meets(best, enough.bound or 0.0) else enough
 
     def shared(self, ranking: StateRanking, total: int, goal: float = 0.0) -> Orders:
@@ -274,7 +273,7 @@ class _Search:
         return any(order < size and count for order, size, count in blocks)
 
     def _budget(self, goal: float, share: float) -> Budget:
-        return Budget(share * self._work * self._settings.effort, self._deadline, goal)
+        return Budget(share * self._work * self._settings.effort, deadline(), goal)
 
     def _is_affordable(self, orders: Orders) -> bool:
         """Whether the work allows a stage or two, judged from the sizes alone."""

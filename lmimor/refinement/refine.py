@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmimor.arrays import EPS
+from lmimor.deadline import has_time_for
 from lmimor.errors import InputError, LmimorWarning, SolverError
 from lmimor.guard import Guard
 from lmimor.measures.error_norms import HINF, Norm
@@ -234,7 +235,10 @@ class Refiner:
     ) -> Iterator[Entrant]:
         original = self._source.model
         tuned = tuple(i for i, order in enumerate(orders) if order < original.blocks[i])
+        has_stable = False
         for origin, model in starts:
+            if has_stable and not has_time_for():  # a large model takes seconds to sample
+                return
             with suppress(*_UNSUITABLE), np.errstate(all="ignore"):
                 own = original.like(model, origin.order)
                 start = with_untouched_blocks(own, original, tuned)
@@ -249,13 +253,9 @@ class Refiner:
                     if (matched := dc.matched(point)) is None:
                         continue
                     point, is_own = matched, is_own and matched is point
-                yield Entrant(
-                    origin,
-                    start,
-                    loop,
-                    Run(problem, point, dc),
-                    is_own and start.model is origin.model,
-                )
+                run = Run(problem, point, dc)
+                has_stable |= bool(np.isfinite(run.error))
+                yield Entrant(origin, start, loop, run, is_own and start.model is origin.model)
 
     def _conformed(
         self, loop: Interconnection, tuned: Sequence[int], preserve: frozenset[str], twins: Groups
