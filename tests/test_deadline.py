@@ -97,3 +97,11 @@ def test_tuning_does_not_start_the_clock_anew(clock):
     with on_progress(slow_preparation):
         result = lmimor.reduce(sandberg_system(12), 3, method="balanced", refine=True, time_limit=5)
     assert clock.now == 10 and not result.to_dict()["refined"]
+
+
+def test_slow_guards_are_announced_and_leave_no_time_to_share_a_total(clock, monkeypatch):
+    monkeypatch.setattr("lmimor.refinement.refine._GUARD_SECONDS", 1e-3)
+    with on_progress((lines := []).append):
+        lmimor.reduce(lmimor.examples.feedback_loop(), 8, time_limit=1, effort=0.01)
+    assert sum("the guards may take about 9 seconds" in line for line in lines) == 1
+    assert not any("trying orders" in line for line in lines)

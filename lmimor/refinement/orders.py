@@ -136,7 +136,10 @@ class _Search:
 
         for _ in range(_SHARING_ROUNDS):
             moves = list(self._moves(orders, ranking))[:_SHARES]
-            if not moves or error(orders) <= goal:
+            is_late = budget.is_cut_short or not has_time_for(
+                self._refiner.guarding_seconds(orders)
+            )
+            if not moves or is_late or error(orders) <= goal:
                 break
             best = min(moves, key=lambda move: np.inf if budget.is_spent else error(move))
             if not errors.get(best, np.inf) < (1 - _WORTHWHILE) * errors[orders]:

@@ -18,7 +18,7 @@ from lmimor.measures.norms import difference
 from lmimor.measures.peak.level_sets import continuous_poles, local_peak
 from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.partition import Partitioned
-from lmimor.progress import interruptible, stage
+from lmimor.progress import expect, interruptible, stage
 from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
@@ -43,6 +43,8 @@ _BLURRED = 1e-4
 _STABILIZED_STARTS = 4
 # A network that has a stable start seeks others only if the budget pays for so many stages.
 _DETOUR = 40
+# Times the cube of the loop's order, what the peak searches of one subsystem's guards take.
+_GUARD_SECONDS = 3e-8
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 
 
@@ -180,7 +182,8 @@ class Refiner:
                     stable += self._stabilized(unstable, budget)
             if not stable:
                 return None
-            stable = [self._guarded(each, orders) for each in sorted(stable, key=_merit)]
+            stable = sorted(stable, key=_merit)[: None if has_time_for() else 1]
+            stable = [self._guarded(each, orders) for each in stable]
             floor = _ROUNDING * self._source.known_gain * self._norm.gain
             least = (1 + _CLOSE_ENOUGH) * (starts[0].lower_bound or 0.0)
             budget.enough = max(floor, least, budget.goal)
@@ -211,6 +214,12 @@ class Refiner:
         best, first = min(found, key=lambda pair: pair[0].error * _favour(pair[0].origin))
         return best._replace(miss=self._guarded(first, orders).run.score.miss)
 
+    def guarding_seconds(self, orders: Orders) -> float:
+        """Roughly what the guards of these orders take, apart from any tuning."""
+        model = self._source.model
+        tuned = sum(order < size for order, size in zip(orders, model.blocks, strict=True))
+        return _GUARD_SECONDS * tuned * model.order**3 if self.guards.applies else 0.0
+
     def _guarded(self, entrant: Entrant, orders: Orders) -> Entrant:
         """With the guards. The first stable start that comes here sets the limits that need one."""
         run = entrant.run
@@ -218,6 +227,8 @@ class Refiner:
             return entrant
         with np.errstate(all="ignore"):
             if orders not in self.guardings:
+                work = "Setting and checking the guards"
+                expect(self.guarding_seconds(orders), work, "guard=False lifts them.")
                 self.guardings[orders] = self.guards.around(run.problem, run.best)
             problem = self.guardings[orders].added_to(run.problem)
             return replace(entrant, run=Run(problem, run.best, run.dc))
