@@ -2,6 +2,7 @@
 
 The model is balanced until its output is no longer a small difference, and its peak is measured in
 those states. A Riccati equation at a level just above the peak then gives the storage function.
+A large model whose modes cancel little needs neither: see `modal`.
 """
 
 import math
@@ -19,9 +20,10 @@ from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.errors import CertificateError
 from lmimor.measures.coordinates import Coordinates, Midpoint
 from lmimor.measures.error_balancing import BREAKDOWNS, Balanced, balanced_states
-from lmimor.measures.peak.search import searched_peak
+from lmimor.measures.peak.search import rough_peak, searched_peak
 from lmimor.models.ball_system import BallSystem
 from lmimor.progress import expect, report, stage
+from lmimor.proving.modal import MOST_INPUTS, Modes
 from lmimor.resources import blas_threads
 
 __all__ = ["PROOF_SLACK", "GainProof", "fits", "prove_gain"]
@@ -47,6 +49,8 @@ _STARTS: tuple[_Start, ...] = (
     lambda system: Coordinates.of(system).rotated(),
 )
 _CHEAP_RETRY = 300
+# From this order on, the way through the modes is the faster.
+_MODAL_ORDER = 200
 
 
 class GainProof(NamedTuple):
@@ -136,9 +140,13 @@ def _candidates(
         for level in (wanted, *(max(peak + blur, _LEAST_BOUND) * (1 + s) for s in SLACKS)):
             yield GainProof(level, empty, peak)
         return
+    coordinates = start(system)
+    if stable and system.order >= _MODAL_ORDER and 0 < system.D.shape[1] <= MOST_INPUTS:
+        with suppress(*BREAKDOWNS):
+            yield from _modal_proofs(coordinates, wanted)
     search, *coarser = (
         replace(each, least=max(each.least, _LEAST_BOUND))
-        for each in reversed(balanced_states(start(system), stable, wanted))
+        for each in reversed(balanced_states(coordinates, stable, wanted))
     )
     if wanted > search.peak * (1 + _LEAST_SLACK):
         yield from _proofs(search, wanted)
@@ -157,6 +165,22 @@ def _candidates(
         for widening in (2, 100):
             for proof in _proofs(each, widening * max(each.peak, each.least)):
                 yield proof._replace(peak=search.peak)
+
+
+def _modal_proofs(coordinates: Coordinates, wanted: float) -> Iterator[GainProof]:
+    """A proof without balancing, where the modes cancel little."""
+    model = coordinates.model
+    if model.pivot is not None or not np.all(model.poles.real < 0):
+        return
+    modes, rough = Modes(model), rough_peak(model)
+    if not modes.resolves(max(wanted, rough), 1.0 if wanted > 2 * rough else SLACKS[0]):
+        return
+    peak = searched_peak(model)
+    level = wanted or peak * (1 + SLACKS[0])
+    slack = min(1 - peak / level, 0.5)
+    if slack > SLACKS[0] / 2 and (found := modes.storage(level, slack)):
+        factors = coordinates.extended(*found, np.inf)[0]
+        yield GainProof(level, _storage(factors, np.ones(len(model.A))), peak)
 
 
 def _proofs(states: Balanced, level: float) -> Iterator[GainProof]:
