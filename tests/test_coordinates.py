@@ -177,6 +177,13 @@ def check_feedback(G, exact):
     close(found, exact.values / (1 + gain * exact.values), exact.peak)
 
 
+def check_margins(G, exact):
+    gain = 0.5 / exact.peak
+    sensitivity = 1 - gain * lmimor.feedback(exact.G, gain).closed_loop()
+    disk = 1 / independent_peak((sensitivity - 0.5).to_control())
+    assert lmimor.margins(lmimor.feedback(G, gain), 0).disk == pytest.approx(disk, rel=1e-5)
+
+
 def check_series(G, exact):
     assert lmimor.hinf_norm(lmimor.series(G, G)) == pytest.approx(exact.peak**2, rel=2e-5)
 
@@ -206,6 +213,7 @@ MEASURES = {
     "balanced_realization": lambda G, x: same_response(lmimor.balanced_realization(G), x),
     "minimal_realization": check_minimal,
     "feedback": check_feedback,
+    "margins": check_margins,
     "series": check_series,
     "parallel": lambda G, x: same_response(lmimor.parallel(G, x.G), x, 2),
     "certify": check_certify,

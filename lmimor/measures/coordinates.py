@@ -184,6 +184,7 @@ def _schur(A: Array) -> SchurForm:
     return SchurForm(*la.schur(A, output="complex"))
 
 
+@np.errstate(divide="ignore")
 def _group_exponents(A: Array, B: Array, C: Array) -> Array:
     """Powers of two that make each group of coupled states as easy to reach as to observe.
 

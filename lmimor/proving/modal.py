@@ -20,7 +20,7 @@ from lmimor.progress import report
 
 # A step's cost grows with the square of the number of inputs.
 MOST_INPUTS = 8
-_MOST_STEPS, _MEMORY, _PATIENCE = 400, 60, 80
+_MOST_STEPS, _MEMORY, _PATIENCE = 400, 20, 80
 
 
 class ModalStorage(NamedTuple):
@@ -103,8 +103,9 @@ def _fixed_point(step: Callable[[Array], Array], K: Array, tolerance: Array) -> 
         if not (size := la.norm(miss, check_finite=False)) >= 1:
             return K if size < 1 else None
         sizes.append(float(size))
-        if min(sizes) > min(sizes[:-_PATIENCE], default=np.inf) / 2:
-            return None  # it has stalled, as it may where the peak is at infinity
+        has_stalled = min(sizes) > min(sizes[:-_PATIENCE], default=np.inf) / 2
+        if has_stalled or size > 1e12 * sizes[0]:  # mostly where the peak is at infinity
+            return None
         report(f"iteration {len(sizes)}")
         if misses:
             # The map is not analytic, so the weights are real.

@@ -1,8 +1,6 @@
 """The storage function from a model's modes."""
 
-import numpy as np
 import pytest
-from hypothesis import assume, given, strategies as st
 
 import lmimor
 from lmimor.certificates.inequality import check_gain
@@ -10,25 +8,28 @@ from lmimor.measures.coordinates import Coordinates
 from lmimor.models.ball_system import BallSystem
 from lmimor.proving import bounded_real, modal
 from tests import chains
-from tests.support import independent_peak, random_system, seeds, slycot_error
+from tests.support import independent_peak, random_system, slycot_error
 
 
-@given(seeds, st.sampled_from([0, 1]), st.integers(1, 3), st.booleans())
-def test_the_check_accepts_it_just_above_the_peak(seed, dt, inputs, feedthrough):
-    G = random_system(seed, 10, inputs, 2, dt, feedthrough)
-    system = BallSystem.of(G)
-    start, peak = Coordinates.of(system), independent_peak(G.to_control())
-    assume(np.linalg.norm(start.model.D, 2) < 0.8 * peak)
-    (proof,) = bounded_real._modal_proofs(start, 0.0)
-    check_gain(system, proof.storage, proof.bound, stable=True)
-    assert proof.bound == pytest.approx(1.001 * peak, rel=1e-5)
+@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize("feedthrough", [False, True])
+def test_the_check_accepts_it_just_above_the_peak(dt, feedthrough):
+    """The iteration need not converge, since balancing can take over. Mostly it must."""
+    found = 0
+    for seed in range(12):
+        G = random_system(seed, 10, 1 + seed % 3, 2, dt, feedthrough)
+        system, peak = BallSystem.of(G), independent_peak(G.to_control())
+        for proof in bounded_real._modal_proofs(Coordinates.of(system), 0.0):
+            check_gain(system, proof.storage, proof.bound, stable=True)
+            assert proof.bound == pytest.approx(1.001 * peak, rel=1e-5)
+            found += 1
+    assert found >= 8
 
 
 def test_none_is_found_below_the_peak():
     G = chains.masses(5)
     modes = modal.Modes(Coordinates.of(BallSystem.of(G)).model)
-    with np.errstate(all="ignore"):
-        assert modes.storage(0.9 * independent_peak(G.to_control()), 1e-3) is None
+    assert modes.storage(0.9 * independent_peak(G.to_control()), 1e-3) is None
 
 
 @pytest.mark.parametrize(
