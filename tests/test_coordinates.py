@@ -160,7 +160,10 @@ def check_refine(G, exact):
 
 def check_table(rows, exact):
     (row,) = rows
-    assert row.result.bound == pytest.approx(2 * exact.hankel[2:].sum(), rel=1e-4)
+    # Values that are equal to rounding count once, as the pairs of a band-pass filter may.
+    tail = exact.hankel[2:].sum()
+    assert (1 - 1e-4) * tail <= row.result.bound <= (2 + 1e-4) * tail
+    assert true_error(exact.G, row.result.model) <= row.result.bound
 
 
 def check_info(G, exact):
@@ -211,6 +214,7 @@ MEASURES = {
         lmimor.analyze(G, method="balanced").values, x.hankel, x.hankel[0]
     ),
     "balanced_realization": lambda G, x: same_response(lmimor.balanced_realization(G), x),
+    "modal_realization": lambda G, x: same_response(lmimor.modal_realization(G), x),
     "minimal_realization": check_minimal,
     "feedback": check_feedback,
     "margins": check_margins,
@@ -286,6 +290,7 @@ def test_sampling_does_not_spread_the_scales():
     assert scales.max() / scales.min() <= 32
 
 
+@pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
 def test_a_narrow_filter_in_companion_form():
     """Double precision alone puts its poles outside the circle."""
     G = lmimor.System(*signal.tf2ss(*signal.butter(8, 0.008)), dt=1)
