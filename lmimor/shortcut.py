@@ -5,9 +5,10 @@ than its own size. The projection is only tried: what it gives must be proven, a
 the dense route would prove it, or that route takes over.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from lmimor.reduction.evidence import Evidence
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Request
 from lmimor.reduction.result import Reduction
+from lmimor.reduction.starts import Builder, Starts
+from lmimor.refinement.options import Settings
 from lmimor.systems.operators import is_invertible
 from lmimor.systems.system import System
 
@@ -37,7 +40,18 @@ _ACCURATE = 1e-9
 _CLOSE, _NEAR_ROUNDING = 1.03, 1e-9
 
 
-def projected_route(source: FactoredModel) -> Route | None:
+def shortcut_for(
+    source: FactoredModel, build: Builder, options: Mapping[str, Any], usual: Callable[[], Pipeline]
+) -> Pipeline | None:
+    """The pipeline through a projection, with the `usual` one behind it, if that is worth a try."""
+    if (route := _projected_route(source)) is None:
+        return None
+    starts = Starts.of(build(route.end))
+    settings = Settings.of(options, options.get("unstable", "keep"), HINF, starts)
+    return Shortcut(route, starts, settings, HINF, options.get("certify"), Detour(usual))
+
+
+def _projected_route(source: FactoredModel) -> Route | None:
     """The way through a low-rank projection, if that is likely to be quicker and is accurate."""
     G = source.model.model
     if source.gramians != "auto" or source.is_low_rank or source.model.structured:
@@ -64,7 +78,7 @@ def _is_mostly_zero(matrix: Matrix) -> bool:
 
 
 class Shortcut(Pipeline):
-    """A pipeline on a `projected_route`. It leaves to its fallback what it cannot prove closely."""
+    """A pipeline on a projection. It leaves to its fallback what it cannot prove closely."""
 
     def _concluded(self, case: Case) -> tuple[Case, Evidence]:
         if case.candidate.model is case.claim.original.model or case.candidate.bound is None:

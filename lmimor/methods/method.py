@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, get_args
@@ -21,7 +20,7 @@ from lmimor.options import CommonOptions as CommonOptions, StructureOptions as S
 from lmimor.pipeline import FAILURES, Pipeline
 from lmimor.preprocessing.cascade import Cascade, CascadeStarts
 from lmimor.preprocessing.proper import proper_steps
-from lmimor.preprocessing.route import Route, stable_route
+from lmimor.preprocessing.route import Route, depends_on_states, option_on_states, stable_route
 from lmimor.preprocessing.substitution import Substitution
 from lmimor.preprocessing.unstable.mirror import MirrorAnalysis
 from lmimor.preprocessing.unstable.treatment import Treatment
@@ -34,7 +33,7 @@ from lmimor.reduction.starts import Builder, Starts
 from lmimor.refinement.options import Settings, refines
 from lmimor.refinement.orders import refine
 from lmimor.resources import blas_threads
-from lmimor.shortcut import Detour, Shortcut, projected_route
+from lmimor.shortcut import shortcut_for
 
 Options = Mapping[str, Any]
 
@@ -116,7 +115,7 @@ class Method:
     def analyze(self, model: Any, options: Options) -> Analysis:
         for name in sorted(options.keys() & {"order", "tol", "untouched"}):
             raise InputError(f"An analysis serves all orders. Pass {name} to its .reduce().")
-        with _timed(self.checked(options)):
+        with time_limit(self.checked(options).get("time_limit")):
             analysis = self.pipeline(Partitioned.of(model, options.get("blocks")), dict(options))
             with blas_threads():
                 analysis._values()  # so that an unusable model is refused now
@@ -125,7 +124,7 @@ class Method:
     def reduce(self, model: Any, order: Order, tol: Tolerance, options: Options) -> Reduction:
         checked = self.checked(options)
         model = model_for(model, order, options)
-        with _timed(checked):
+        with time_limit(checked.get("time_limit")):
             if not self.absolute and refines(checked):
                 return self._refined_afterwards(model, order, tol, checked)
             partitioned = Partitioned.of(model, options.get("blocks"))
@@ -183,13 +182,14 @@ class Method:
             self.screen(source, (request and (request.orders or request.total)) or 0, own)
         with blas_threads():
             is_plain = norm == HINF and treatment.name in ("keep", "error") and first is None
-            if shortcut and is_plain and not treatment.dense_option:
+            may_project = shortcut and self.may_project and self.may_project(own)
+            if may_project and is_plain and not treatment.dense_option:
                 usual = partial(self.pipeline, model, options, request, shortcut=False)
-                if (quick := self._shortcut(source, treatment, options, own, usual)) is not None:
+                if quick := shortcut_for(source, partial(self.build, **own), options, usual):
                     return quick
             if self.absolute:
-                dense_option = _option_on_states(own)
-                own_states = dense_option is not None or _depends_on_states(own)
+                dense_option = option_on_states(own)
+                own_states = dense_option is not None or depends_on_states(own)
                 route = stable_route(source, treatment, norm, dense_option, own_states)
             else:
                 route = self._own_route(source, treatment, asked)
@@ -205,20 +205,6 @@ class Method:
                 if fallback is None:
                     raise
                 return fallback(failure)
-
-    def _shortcut(
-        self,
-        source: FactoredModel,
-        treatment: Treatment,
-        options: Options,
-        own: Options,
-        usual: Callable[[], Pipeline],
-    ) -> Pipeline | None:
-        if not (self.may_project and self.may_project(own) and (route := projected_route(source))):
-            return None
-        starts = Starts.of(self.build(route.end, **own))
-        settings = Settings.of(options, treatment.name, HINF, starts)
-        return Shortcut(route, starts, settings, HINF, options.get("certify"), Detour(usual))
 
     def _require_structure(self, model: Partitioned) -> None:
         if model.structured and not self.keeps_structure:
@@ -319,10 +305,6 @@ class Method:
         return Pipeline(route, starts, settings, norm, options.get("certify"), fallback)
 
 
-def _timed(options: Options) -> AbstractContextManager[None]:
-    return time_limit(options.get("time_limit"))
-
-
 def _taking_over(
     plan: Callable[..., Pipeline],
     fallback: Callable[[FactoredModel, Options, Exception], tuple[Builder, str]],
@@ -365,17 +347,3 @@ def refined_from(
 
 def _as_it_is(source: FactoredModel, norm: object, build: Builder) -> Analysis | Starts:
     return build(source)
-
-
-def _depends_on_states(options: Options) -> bool:
-    """Whether the result is meant to depend on the coordinates that the model is given in."""
-    variant = options.get("variant", "square-root")
-    return options.get("objective") == "trace" or variant != "square-root"
-
-
-def _option_on_states(options: Options) -> str | None:
-    """An option that is about the model's own states, which a projection would lose."""
-    basis = options.get("basis", "auto")
-    if not isinstance(basis, str) or basis == "model":
-        return "basis= in the model's own states"
-    return "prereduce=False" if options.get("prereduce") is False else None

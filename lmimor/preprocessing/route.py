@@ -1,10 +1,10 @@
 """The substitutions that lead from a user's model to one that a method can take."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lmimor.arrays import Array
 from lmimor.equations.sparse.factors import StalledError
@@ -108,3 +108,17 @@ def stable_route(
     if not own_states:
         route = route.in_better_states()
     return route.then(treatment.substitution(route.end))
+
+
+def depends_on_states(options: Mapping[str, Any]) -> bool:
+    """Whether the result is meant to depend on the coordinates that the model is given in."""
+    variant = options.get("variant", "square-root")
+    return options.get("objective") == "trace" or variant != "square-root"
+
+
+def option_on_states(options: Mapping[str, Any]) -> str | None:
+    """An option that is about the model's own states, which a projection would lose."""
+    basis = options.get("basis", "auto")
+    if not isinstance(basis, str) or basis == "model":
+        return "basis= in the model's own states"
+    return "prereduce=False" if options.get("prereduce") is False else None
