@@ -115,13 +115,13 @@ def reduce(
             "mirror" them, or raise an "error". `alpha` is that shift, or the way to choose it:
             "eigenvalues", "arnoldi" or "gershgorin". `certify=True` replaces a method's own bound
             by the tight proof of `lmimor.certify`, or says why it cannot; False skips all checks.
-            `refine=True` tunes
-            any method's model as `lmimor.refine` does, and False stops the default from that.
-            `preserve` names what refinement keeps exactly: "feedthrough", "dc" or "integrators". By
-            default that is the integrators, and in discrete time the feedthrough too. `effort` and
-            `time_limit`, in seconds, govern its work. `band=(low, high)`, in rad/s, asks for
-            accuracy there only. The rest belong to the method: see the function of its name in
-            `lmimor.methods`.
+            `refine=True` tunes any method's model as `lmimor.refine` does, and False stops the
+            default from that. `guard` is a `Guard`, or False for none. `twins=False` lets identical
+            subsystems come back different. `preserve` names what refinement keeps exactly:
+            "feedthrough", "dc" or "integrators". By default that is the integrators, and in
+            discrete time the feedthrough too. `effort` and `time_limit`, in seconds, govern its
+            work. `band=(low, high)`, in rad/s, asks for accuracy there only. The rest belong to the
+            method: see the function of its name in `lmimor.methods`.
 
     Raises:
         InputError: if the model or an argument cannot be used.
@@ -160,14 +160,16 @@ def refine(original: Any, reduced: Any, **options: Unpack[GivenOptions]) -> Redu
     """Lower the true error of a reduced model by tuning its matrices, and prove the result.
 
     The entries of [A B; C D] of each reduced subsystem descend on a smoothed H∞ norm of the error.
-    The result is a local optimum, is stable with a margin, and is never worse than `reduced`.
+    The result is a local optimum, and is stable with a margin. It is never worse than `reduced`,
+    unless that misses a guard, has twins that differ, or lacks what `preserve` names.
 
     Args:
         original: A model of any accepted kind. Its unstable poles are kept.
         reduced: A smaller one from any program, or a `Reduction`. If it is an `Interconnection`,
             it must have the wiring of `original`. Subsystems of full order stay the original's.
-        **options: `preserve`, `effort`, `time_limit`, `band`, `input_weight`, `output_weight`
-            and `gramians`, as for `reduce`. `blocks` needs a `Reduction`, which knows its own.
+        **options: `guard`, `twins`, `preserve`, `effort`, `time_limit`, `band`, `input_weight`,
+            `output_weight` and `gramians`, as for `reduce`. `blocks` needs a `Reduction`, which
+            knows its own.
 
     Raises:
         InputError: if the two models do not belong together.

@@ -47,7 +47,8 @@ def load(name: str) -> lmimor.Interconnection:
 
 def measure(name: str, order: Any, known: float) -> Row:
     loop, start = load(name), time.process_time()
-    result = lmimor.reduce(loop, (order,) * len(loop.orders) if isinstance(order, int) else order)
+    orders = (order,) * len(loop.orders) if isinstance(order, int) else order
+    result = lmimor.reduce(loop, orders, guard=False, twins=False)  # as that implementation
     seconds = time.process_time() - start
     if not (result.certified and result.stable):
         raise lmimor.CertificateError(f"{name} has no proof:\n{result}")

@@ -7,6 +7,7 @@ import scipy.io
 
 import lmimor
 from lmimor.api import METHODS
+from lmimor.cli.app import run
 from lmimor.cli.flags import FLAGS, SWITCHES, as_flags
 from lmimor.methods.method import StructureOptions
 from tests.support import diagonal
@@ -185,3 +186,17 @@ def test_orders_by_name_and_a_tolerance_in_percent(shell):
     assert (found["order"], found["bound"] <= 0.01 * (1 + 1 / 2 + 1 / 7)) == (2, True)
     assert "Did you mean 'filter'" in shell(f"reduce {loop} --order filtr=2")[2]
     assert "--method singular-perturbation" in shell("reduce G.npz --order 1 --method matchdc")[2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--no-guard --no-twins", {"guard": False, "twins": False}),
+        ("--limits margin=1.1,noise-gain=none", {"guard": {"margin": 1.1, "noise_gain": None}}),
+    ],
+)
+def test_guards_and_twins_reach_the_library(flags, expected, monkeypatch):
+    seen, reduce = {}, lmimor.reduce
+    monkeypatch.setattr(lmimor, "reduce", lambda *a, **k: seen.update(k) or reduce(*a, **k))
+    assert run(f"reduce example:feedback-loop --order keep,2 --effort 0.01 {flags}".split()) == 0
+    assert {name: seen[name] for name in expected} == expected

@@ -3,7 +3,7 @@ from statistics import geometric_mean
 
 import pytest
 
-from experiments.benchmarks import default_scaling, realistic_loops
+from experiments.benchmarks import default_scaling, guard_costs, realistic_loops
 
 
 def rows_of(experiment, folder, *arguments):
@@ -29,3 +29,9 @@ def test_all_realistic_loops(data, tmp_path):
 def test_scaling_in_quick_mode(tmp_path):
     rows = rows_of(default_scaling, tmp_path, "--quick")
     assert [row["certified"] and row["lower"] <= row["bound"] for row in rows] == [True] * 5
+
+
+@pytest.mark.slow
+def test_the_cost_of_guards_in_quick_mode(tmp_path):
+    guarded, free = rows_of(guard_costs, tmp_path, "--quick")
+    assert free["error"] < guarded["error"] and guarded["noise"] <= 2 < free["noise"]

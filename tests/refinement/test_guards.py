@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import lmimor
+from experiments import networks
 from lmimor import Guard, Interconnection, LmimorWarning, System, reduce
-from tests import networks
 from tests.support import random_system
 
 FOUR_DISK = lmimor.examples.four_disk(2000)

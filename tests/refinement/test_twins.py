@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import lmimor
+from experiments import networks
 from lmimor import reduce
-from tests import networks
 from tests.refinement.test_guards import assert_guarded
 from tests.support import slycot_error
 
