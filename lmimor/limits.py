@@ -24,3 +24,5 @@ PROJECTED_ORDER, PROJECTED_PER_SIGNAL = 150, 20
 # States up to which the default starts a plain model by LMIs too: any model, and one that needs
 # all its states. Beyond, measuring what the LMIs' pre-reduction lost costs more than all the rest.
 LMI_START, LMI_START_IF_ALL_MATTER = 150, 400
+# Subsystems times the cube of a loop's states, up to which level sets find the peaks at its ports.
+PORT_LEVEL_SETS = 4e7

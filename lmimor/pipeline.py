@@ -82,7 +82,7 @@ class Pipeline(Analysis):
 
     def _answer_in_time(self, request: Request) -> Reduction:
         try:
-            with blas_threads():
+            with blas_threads(), self._route.in_users_orders():
                 result = self._within_tolerance(request)
                 notes = (*request.notes, *self._route.notes, *self._starts.analysis._preface)
                 result = replace(result, notes=notes).noting(*result.notes, *self._verdict(result))

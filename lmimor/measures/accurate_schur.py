@@ -12,7 +12,7 @@ import scipy.linalg as la
 
 from lmimor.arrays import EPS, Array, largest_entry
 from lmimor.equations.precision.balls import Ball
-from lmimor.equations.schur import loop_sizes, loops
+from lmimor.equations.schur import loop_sizes, loops, nearest_points
 from lmimor.errors import CertificateError
 from lmimor.measures.coordinates import Coordinates, Midpoint
 from lmimor.measures.error_balancing import BREAKDOWNS, balanced_states
@@ -31,6 +31,8 @@ _BYTES_PER_ENTRY = 1200.0
 DOUBTFUL = 1e12
 # A model is given better states if its `Sensitivity` exceeds either of these.
 _CONDITION, _SKEW = 1e8, 1e3
+# A small model gets them too if the rounding in its Schur form may exceed this share of its gain.
+_NOISY = 1e-6
 # Above this order the change takes longer than a method, so the limits are this much higher.
 _SMALL_ORDER, _PATIENCE = 100, 100
 # What is dropped below the diagonal may be this large, with each state in its own time scale.
@@ -112,7 +114,8 @@ def better_form(
         return None
     condition, skew, _ = plain.sensitivity
     limit = 1 if plain.system.order <= _SMALL_ORDER else _PATIENCE
-    if max(condition / _CONDITION, skew / _SKEW) <= limit or plain.is_marginal:
+    is_sensitive = max(condition / _CONDITION, skew / _SKEW) > limit
+    if plain.is_marginal or not (is_sensitive or (limit == 1 and _is_noisy(plain))):
         return None
     with stage("changing coordinates"):
         system = enclose(model)
@@ -121,6 +124,12 @@ def better_form(
         return None
     # Rounding scatters a multiple pole on the boundary to both sides. It must be kept as a whole.
     return form if form.is_stable or not form.fragile else None
+
+
+def _is_noisy(plain: TriangularModel) -> bool:
+    """Whether rounding may reach the gain's leading digits, as beside one very fast pole."""
+    points = nearest_points(plain.poles, plain.system.is_discrete).astype(complex)
+    return plain.sensitivity.noise > _NOISY * largest_entry(plain.transfer(points, refined=False))
 
 
 def accurate_form(

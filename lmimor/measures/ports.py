@@ -10,8 +10,14 @@ from typing import Literal
 
 import numpy as np
 
+from lmimor import limits
 from lmimor.arrays import Array, dense, slices
-from lmimor.measures.peak.level_sets import boundary_points, peak_gain, starting_frequencies
+from lmimor.measures.peak.level_sets import (
+    boundary_points,
+    peak_gain,
+    quick_peak,
+    starting_frequencies,
+)
 from lmimor.models.interconnection import Interconnection
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
@@ -32,6 +38,7 @@ class Ports:
         self._outputs = slices([part.n_outputs for part in loop.subsystems])
         opened = Interconnection(loop.subsystems, loop.coupling, *map(np.eye, self._K.shape))
         self._N = proper_form(opened.closed_loop()).replace(input_names=None, output_names=None)
+        self._scales: dict[int, tuple[Array, Array]] = {}
         self._differences: dict[Ports, TriangularModel] = {}
 
     @cached_property
@@ -54,11 +61,11 @@ class Ports:
 
     def noise_gain(self, index: int) -> float:
         """The peak of the subsystem's response at its own ports."""
-        return _peak(self.response(index))
+        return self._peak(self.response(index))
 
     def fragility(self, index: int, side: Side) -> float:
         """The peak of S - I/2: one over the disk margin, for any change across those signals."""
-        return _peak(self.sensitivity(index, side, 0.5))
+        return self._peak(self.sensitivity(index, side, 0.5))
 
     def steady_state(self, index: int, side: Side) -> Array:
         """S at zero frequency."""
@@ -73,9 +80,13 @@ class Ports:
 
     def scales(self, index: int) -> tuple[Array, Array]:
         """The factors that give each output of the response a peak of 1, and then each input."""
-        form = self.response(index)
+        if index not in self._scales:
+            self._scales[index] = self._scales_of(self.response(index))
+        return self._scales[index]
+
+    def _scales_of(self, form: TriangularModel) -> tuple[Array, Array]:
         frequencies = starting_frequencies(form) if form.system.order else np.ones(1)
-        values = form.transfer(boundary_points(frequencies, self.loop.is_discrete))
+        values = form.transfer(boundary_points(frequencies, self.loop.is_discrete), False)
         peaks = np.maximum(np.abs(values).max(axis=0), np.abs(form.system.D))
         left = _inverses(peaks.max(axis=1, initial=0.0))
         return left, _inverses((left[:, None] * peaks).max(axis=0, initial=0.0))
@@ -85,7 +96,13 @@ class Ports:
         if other not in self._differences:
             self._differences = {other: TriangularModel(self._N - other._N)}
         (rows, columns), (left, right) = self._selections(index), self.scales(index)
-        return _peak(self._differences[other].between(left[:, None] * rows, columns * right))
+        return self._peak(self._differences[other].between(left[:, None] * rows, columns * right))
+
+    def _peak(self, form: TriangularModel) -> float:
+        """A large loop has too many maps for level sets, and is searched around all its poles."""
+        is_small = len(self.loop.subsystems) * self.loop.order**3 <= limits.PORT_LEVEL_SETS
+        with blas_threads(form.system.order):
+            return peak_gain(form) if is_small else quick_peak(form)
 
     def _selections(self, index: int) -> tuple[Array, Array]:
         inputs, outputs = map(np.eye, self._K.shape)
@@ -95,11 +112,6 @@ class Ports:
 def block_gain(matrix: Array, channels: Array) -> float:
     """The gain of a square matrix from some of its channels to the same ones."""
     return float(np.linalg.norm(matrix[np.ix_(channels, channels)], 2)) if len(channels) else 0.0
-
-
-def _peak(form: TriangularModel) -> float:
-    with blas_threads(form.system.order):
-        return peak_gain(form)
 
 
 def _inverses(sizes: Array) -> Array:

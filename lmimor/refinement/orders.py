@@ -1,9 +1,8 @@
 """Orders, tolerances and results by the errors that refined models really have."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -24,11 +23,12 @@ from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
 from lmimor.reduction.starts import Starts
 from lmimor.refinement.options import Settings
 from lmimor.refinement.refine import Measured, Refiner
+from lmimor.refinement.sharing import first_shares, moves_between
 from lmimor.refinement.tuning import POWERS, STEPS, Budget, Score, step_work
-from lmimor.refinement.twins import as_twins, equal_shares, identical
+from lmimor.refinement.twins import as_twins, identical
 
-# The work that one order may take at effort 1, roughly in seconds, and a network's factor on it.
-_WORK, _NETWORK = 10.0, 1.5
+# The work that one order may take at effort 1, roughly in seconds.
+_WORK = 10.0
 # What the proof will add to the error, with a little to spare.
 _SLACK = 1 + 1.2 * PROOF_SLACK
 # Another share of a total order is taken if it gains this much. So many are tried at a time.
@@ -68,7 +68,6 @@ class _Search:
         self._inner, self._settings, self._source = starts, settings, starts.source
         self._identical = identical(starts.source.model.model) if settings.twins else []
         self._refiner = Refiner(starts.source, settings.norm, settings.guard, self._identical)
-        self._work = _WORK * (1.0 if len(starts.source.model.blocks) < 3 else _NETWORK)
 
     def at(self, orders: Orders) -> Candidate:
         if orders == self._source.model.blocks:
@@ -116,10 +115,8 @@ class _Search:
 
     def shared(self, ranking: StateRanking, total: int, goal: float = 0.0) -> Orders:
         """The total by the singular values, and then moved between blocks while that helps."""
-        orders = ranking.orders(total)
-        if self._identical:
-            values = self._source.padded(self._inner.values())
-            orders = equal_shares(values, self._identical, ranking.untouched, total)
+        values = self._source.padded(self._inner.values())
+        orders = first_shares(values, ranking, self._identical, total)
         if not (self._inner.is_choice and self._settings.refine and self._is_affordable(orders)):
             return orders
         errors: dict[Orders, float] = {}
@@ -135,7 +132,9 @@ class _Search:
             return errors[shares]
 
         for _ in range(_SHARING_ROUNDS):
-            moves = list(self._moves(orders, ranking))[:_SHARES]
+            moves = list(moves_between(values, orders, ranking.untouched.union(*self._identical)))[
+                :_SHARES
+            ]
             is_late = budget.is_cut_short or not has_time_for(
                 self._refiner.guarding_seconds(orders)
             )
@@ -146,22 +145,6 @@ class _Search:
                 break
             orders = best
         return orders
-
-    def _moves(self, orders: Orders, ranking: StateRanking) -> Iterator[Orders]:
-        """One or two states from one block to another, the most promising by the values first."""
-        values, moves = self._source.padded(self._inner.values()), []
-        fixed = ranking.untouched.union(*self._identical)
-        free = [index for index in range(len(orders)) if index not in fixed]
-        for giver, taker in permutations(free, 2):
-            for count in (1, 2):
-                if count <= orders[giver] and orders[taker] + count <= len(values[taker]):
-                    gained, lost = (
-                        values[taker][orders[taker]],
-                        values[giver][orders[giver] - count],
-                    )
-                    moves.append((-gained / lost if lost else -np.inf, count, giver, taker))
-        for _, count, giver, taker in sorted(moves):
-            yield tuple(n + count * ((i == taker) - (i == giver)) for i, n in enumerate(orders))
 
     def _truncate(self, orders: Orders, goal: float = 0.0) -> Candidate:
         starts = self._starts(orders)
@@ -276,7 +259,7 @@ class _Search:
         return any(order < size and count for order, size, count in blocks)
 
     def _budget(self, goal: float, share: float) -> Budget:
-        return Budget(share * self._work * self._settings.effort, deadline(), goal)
+        return Budget(share * _WORK * self._settings.effort, deadline(), goal)
 
     def _is_affordable(self, orders: Orders) -> bool:
         """Whether the work allows a stage or two, judged from the sizes alone."""
@@ -291,7 +274,7 @@ class _Search:
             3 * len(tuned) * (self._settings.guard is not None and self._refiner.guards.applies)
         )
         work = step_work(list(tuned.values()), kinds, sum(orders), signals, 200, guards)
-        return STEPS * work <= self._work * max(1.0, self._settings.effort)
+        return STEPS * work <= _WORK * max(1.0, self._settings.effort)
 
     def _working_orders(self, orders: Orders) -> str:
         """A sentence on the nearest orders that have a stable start."""

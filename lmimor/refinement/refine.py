@@ -43,8 +43,8 @@ _BLURRED = 1e-4
 _STABILIZED_STARTS = 4
 # A network that has a stable start seeks others only if the budget pays for so many stages.
 _DETOUR = 40
-# Times the cube of the loop's order, what the peak searches of one subsystem's guards take.
-_GUARD_SECONDS = 3e-8
+# Times the square of the loop's order, what the peak searches of one subsystem's guards take.
+_GUARD_SECONDS = 1e-6
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 
 
@@ -218,7 +218,7 @@ class Refiner:
         """Roughly what the guards of these orders take, apart from any tuning."""
         model = self._source.model
         tuned = sum(order < size for order, size in zip(orders, model.blocks, strict=True))
-        return _GUARD_SECONDS * tuned * model.order**3 if self.guards.applies else 0.0
+        return _GUARD_SECONDS * tuned * model.order**2 if self.guards.applies else 0.0
 
     def _guarded(self, entrant: Entrant, orders: Orders) -> Entrant:
         """With the guards. The first stable start that comes here sets the limits that need one."""

@@ -1,11 +1,11 @@
 """Identical subsystems, which get one reduced model if their orders are equal."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from lmimor.arrays import Array, dense
+from lmimor.arrays import dense
 from lmimor.measures.norms import is_stable
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.reduction.candidate import Candidate, Measurement
@@ -33,25 +33,6 @@ def of_equal_order(groups: Groups, orders: Orders, blocks: Orders) -> Groups:
         for n in {orders[i] for i in group}
     )
     return sorted(group for group in split if len(group) > 1)
-
-
-def equal_shares(
-    values: Sequence[Array], groups: Groups, untouched: Collection[int], total: int
-) -> Orders:
-    """The states of the largest values, in which twins move together. They may fall short."""
-    free = [[index for index in group if index not in untouched] for group in groups]
-    grouped = {index for group in free for index in group}
-    free += [[i] for i in range(len(values)) if i not in grouped and i not in untouched]
-    steps = [
-        (-float(value), place, group)
-        for group in filter(None, free)
-        for place, value in enumerate(np.mean([values[index] for index in group], axis=0))
-    ]
-    orders = np.array([len(own) * (index in untouched) for index, own in enumerate(values)])
-    for _, place, group in sorted(steps):
-        if orders[group[0]] == place and orders.sum() + len(group) <= total:
-            orders[group] += 1
-    return tuple(orders.tolist())
 
 
 def as_twins(start: Candidate, twins: Groups, original: Model) -> Iterator[Candidate]:

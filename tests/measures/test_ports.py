@@ -14,7 +14,9 @@ def peak(system):
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
-def test_the_figures_of_a_controller(dt):
+@pytest.mark.parametrize("large", [False, True])
+def test_the_figures_of_a_controller(dt, large, monkeypatch):
+    monkeypatch.setattr("lmimor.limits.PORT_LEVEL_SETS", 0 if large else np.inf)
     G, K, other = random_system(1, 5, 2, 3, dt), *(random_system(s, 3, 3, 2, dt) for s in (2, 3))
     scale = 0.8 / lmimor.hinf_norm(G)
     K, other = (each * (scale / lmimor.hinf_norm(each)) for each in (K, other))
@@ -23,9 +25,15 @@ def test_the_figures_of_a_controller(dt):
     for side, loop in (("inputs", g * k), ("outputs", k * g)):
         identity = control.ss([], [], [], np.eye(loop.ninputs), dt)
         S = control.feedback(identity, loop)
-        assert ports.fragility(1, side) == pytest.approx(peak(S - 0.5 * identity), rel=1e-6)
+        assert ports.fragility(1, side) == pytest.approx(
+            peak(S - 0.5 * identity), rel=1e-4 if large else 1e-6
+        )
         assert ports.steady_state(1, side) == pytest.approx(S.dcgain())
-    assert ports.noise_gain(1) == pytest.approx(peak(control.feedback(k, g)), rel=1e-6)
+    assert ports.noise_gain(1) == pytest.approx(
+        peak(control.feedback(k, g)), rel=1e-4 if large else 1e-6
+    )
     left, right = (control.ss([], [], [], np.diag(each), dt) for each in ports.scales(1))
     change = control.feedback(k, g) - control.feedback(other.to_control(), g)
-    assert ports.port_error(1, changed) == pytest.approx(peak(left * change * right), rel=1e-6)
+    assert ports.port_error(1, changed) == pytest.approx(
+        peak(left * change * right), rel=1e-4 if large else 1e-6
+    )

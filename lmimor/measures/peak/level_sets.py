@@ -88,6 +88,20 @@ def local_peak(model: TriangularModel, band: Ends = EVERYWHERE) -> float:
     return _climb(model, starting_frequencies(model), band).gain
 
 
+def quick_peak(model: TriangularModel) -> float:
+    """As `local_peak`, on a finer grid but to five digits only, which takes far fewer solves."""
+    if not model.system.order or not model.system.D.size:
+        return peak_gain(model)
+    starts = distinct(starting_frequencies(model))
+    grid = distinct(
+        np.concatenate([[0.0, 1e3 * starts[-1]], starts, (starts[1:] + starts[:-1]) / 2])
+    )
+    gain = partial(_gains, model, refined=False)
+    values = gain(grid)
+    heights = zoom(gain, grid, values, grid_maxima(values, _REFINED_PEAKS, 0.5), 1e-5)[1]
+    return float(heights.max(initial=values.max()))
+
+
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
     s = 1j * frequencies
     return np.asarray((1 + s) / (1 - s) if discrete else s)
