@@ -283,7 +283,7 @@ def step_work(
     point = (
         1e-6
         + (5e-7 if len(tuned) == 1 else 6e-8) * width**2
-        + 1e-9 * width * (states + width) ** 2 / len(kinds)
+        + 1e-9 * width * (states + width) ** 2 / max(1, len(kinds))
         + 4e-12 * min(signals**2 / 4 + 2, 100) * entries**2
         + 2e-7 * guards
     )
