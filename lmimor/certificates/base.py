@@ -29,7 +29,8 @@ class Certificate(ABC):
         substitute: None if those are the user's model and the delivered one. Otherwise what
             stood in for the user's model, such as "the stable part".
         claim: The user's model and the delivered one, with the norm and any weights.
-        kind: "gramian", "bounded-real", or for a large sparse model "residual".
+        kind: "gramian", "bounded-real", for a large sparse model "residual", and for a loop with
+            large subsystems "small-gain".
     """
 
     kind: ClassVar[str]

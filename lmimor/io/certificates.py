@@ -15,37 +15,38 @@ from lmimor.certificates.error_system import FACTOR_NORMS
 from lmimor.certificates.factors import Factors, Loop
 from lmimor.certificates.gramian import PARTS, GramianCertificate
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians, Statement
-from lmimor.certificates.inequality import Storage
 from lmimor.certificates.residual import Projection, ResidualCertificate, Side
+from lmimor.certificates.small_gain import SmallGainCertificate
 from lmimor.errors import CertificateError, InputError, LmimorError
 from lmimor.io.encoding import (
     decode_matrix,
     decode_model,
     encode_matrix,
     encode_model,
-    entry,
     has_direct_term,
 )
+from lmimor.io.entries import decode_storage, encode_storage, floats, values
 from lmimor.io.npz import CERTIFICATE_KEY, Archive, require_version
+from lmimor.io.small_gain import decode_chains, encode_chains
 from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
 
-# Version 3 adds a loop's direct term, and is written only if there is one.
-VERSION = 3
+# Version 3 adds a loop's direct term, and version 4 stand-ins. Each is written only for those.
+VERSION = 4
 DIGEST_KEY = "sha256"
 _WEIGHTS = ("input_weight.", "output_weight.")
 _LOOPS = ("original_loop.", "reduced_loop.")
 _SIDES = ("primal.", "dual.")
-_KINDS = (GramianCertificate.kind, BoundedRealCertificate.kind, ResidualCertificate.kind)
+_LINKS = (BoundedRealCertificate.kind, ResidualCertificate.kind)
+_KINDS = (GramianCertificate.kind, *_LINKS, SmallGainCertificate.kind)
 
 
 def write(stream: BinaryIO, certificate: Certificate) -> None:
     arrays: dict[str, Any] = encode(certificate)
     arrays[DIGEST_KEY] = np.array(digest(arrays))
     # A basis is most of its file, takes long to compress, and does not shrink.
-    (np.savez if isinstance(certificate, ResidualCertificate) else np.savez_compressed)(
-        stream, **arrays
-    )
+    has_basis = any(key.rpartition(".")[2] == "basis" for key in arrays)
+    (np.savez if has_basis else np.savez_compressed)(stream, **arrays)
 
 
 def read(stream: BinaryIO) -> Certificate:
@@ -79,6 +80,9 @@ def digest(arrays: Mapping[str, Array]) -> str:
 
 def encode(certificate: Certificate) -> dict[str, Array]:
     arrays = _encode(certificate)
+    if isinstance(certificate, SmallGainCertificate):
+        arrays |= encode_chains(certificate, _encode_bounded_real)
+        return arrays | {CERTIFICATE_KEY: np.array(4)}
     return arrays | {CERTIFICATE_KEY: np.array(3)} if has_direct_term(arrays) else arrays
 
 
@@ -95,7 +99,7 @@ def _encode(certificate: Certificate) -> dict[str, Array]:
     assert isinstance(certificate, GramianCertificate)
     if certificate.rigorous is not None:
         bound, storage = certificate.rigorous
-        arrays |= {"bound": np.array(bound, float)} | _encode_storage(storage, "")
+        arrays |= {"bound": np.array(bound, float)} | encode_storage(storage, "")
     return {"norm": np.array(certificate.norm)} | arrays | _encode_gramian(certificate)
 
 
@@ -122,15 +126,20 @@ def _decode(arrays: Mapping[str, Array]) -> Certificate:
     if arrays[CERTIFICATE_KEY] == 1:
         return replace(_decode_gramian(arrays), unrecorded=True)
     kind = _word(arrays, "type", _KINDS)
+    if kind in (ResidualCertificate.kind, SmallGainCertificate.kind) and "substitute" in arrays:
+        raise InputError(f"The entry substitute has no place in a certificate of type {kind!r}.")
     if kind == ResidualCertificate.kind:
-        return _decode_residual(arrays)
+        return _decode_residual(arrays, _decode_claim(arrays, ""))
+    if kind == SmallGainCertificate.kind:
+        common = _decode_bounded_real(arrays, _decode_claim(arrays, ""))
+        return decode_chains(arrays, common, _decode_link)
     bounded_real = kind == BoundedRealCertificate.kind
     if "substitute" not in arrays and bounded_real:
         return _decode_bounded_real(arrays, _decode_claim(arrays, ""))
     if "substitute" not in arrays:
         _word(arrays, "norm", ("hinf",))  # Gramians prove a bound in no other norm.
         return _decode_gramian(arrays)
-    substitute = _values(arrays, "substitute", "U")
+    substitute = values(arrays, "substitute", "U")
     if not (substitute and substitute.isprintable()):
         raise InputError(f"The entry substitute is {substitute!r}, which is no line of text.")
     claim = _decode_claim(arrays, "claim.")
@@ -159,16 +168,16 @@ def _decode_claim(arrays: Mapping[str, Array], prefix: str) -> Claim:
     original, reduced = (_decode_blocks(arrays, prefix + key) for key in ("original.", "reduced."))
     norm, alpha, weights = _word(arrays, "norm", tuple(NORM_NAMES)), None, None
     if norm == "hinf-alpha" or "alpha" in arrays:
-        alpha = _values(arrays, "alpha", "f")
+        alpha = values(arrays, "alpha", "f")
     if norm == "weighted" or any(key.startswith(_WEIGHTS) for key in arrays):
         weights = Weights.of(original.model, *(decode_model(arrays, key) for key in _WEIGHTS))
-    beta = _values(arrays, "beta", "f") if "beta" in arrays else None
+    beta = values(arrays, "beta", "f") if "beta" in arrays else None
     return Claim(original, reduced, norm, alpha, weights, beta)
 
 
 def _encode_bounded_real(certificate: BoundedRealCertificate) -> dict[str, Array]:
     arrays = {"bound": np.array(certificate.bound, float)}
-    arrays |= _encode_storage(certificate.storage, "")
+    arrays |= encode_storage(certificate.storage, "")
     if isinstance(certificate, ResidualCertificate):
         arrays |= _encode_residual(certificate)
     if certificate.factors is not None:
@@ -183,7 +192,7 @@ def _encode_bounded_real(certificate: BoundedRealCertificate) -> dict[str, Array
 
 
 def _decode_bounded_real(arrays: Mapping[str, Array], proved: Claim) -> BoundedRealCertificate:
-    storage = _decode_storage(arrays, "")
+    storage = decode_storage(arrays, "")
     inner = {key.removeprefix("lmi."): X for key, X in arrays.items() if key.startswith("lmi.")}
     lmi = None
     if inner:
@@ -191,12 +200,12 @@ def _decode_bounded_real(arrays: Mapping[str, Array], proved: Claim) -> BoundedR
             _word(arrays, "lmi.type", (GramianCertificate.kind,))
         lmi = _decode(inner)
     assert lmi is None or isinstance(lmi, GramianCertificate)
-    bound = _values(arrays, "bound", "f")
+    bound = values(arrays, "bound", "f")
     factors = None
     if "gain" in arrays and proved.norm in FACTOR_NORMS:
         original, reduced = _LOOPS
         second = _decode_loop(arrays, reduced) if f"{reduced}T" in arrays else None
-        factors = Factors(_decode_loop(arrays, original), second, _values(arrays, "gain", "f"))
+        factors = Factors(_decode_loop(arrays, original), second, values(arrays, "gain", "f"))
     return BoundedRealCertificate(proved, bound, storage, lmi, factors=factors)
 
 
@@ -206,45 +215,40 @@ def _encode_residual(certificate: ResidualCertificate) -> dict[str, Array]:
     arrays = {"basis": basis} | {key: np.array(x, float) for key, x in numbers.items()}
     for prefix, (J, T, gain, storage) in zip(_SIDES, (primal, dual), strict=True):
         arrays |= {f"{prefix}J": J, f"{prefix}T": T, f"{prefix}gain": np.array(gain, float)}
-        arrays |= _encode_storage(storage, prefix)
+        arrays |= encode_storage(storage, prefix)
     return arrays
 
 
-def _decode_residual(arrays: Mapping[str, Array]) -> ResidualCertificate:
-    if "substitute" in arrays:
-        raise InputError("The entry substitute has no place in a certificate by residuals.")
-    common = _decode_bounded_real(arrays, _decode_claim(arrays, ""))
+def _decode_link(arrays: Mapping[str, Array], proved: Claim) -> BoundedRealCertificate:
+    by_residuals = _word(arrays, "type", _LINKS) == ResidualCertificate.kind
+    return (_decode_residual if by_residuals else _decode_bounded_real)(arrays, proved)
+
+
+def _decode_residual(arrays: Mapping[str, Array], proved: Claim) -> ResidualCertificate:
+    common = _decode_bounded_real(arrays, proved)
     primal, dual = (
         Side(
-            _floats(arrays, f"{prefix}J"),
-            _floats(arrays, f"{prefix}T"),
-            _values(arrays, f"{prefix}gain", "f"),
-            _decode_storage(arrays, prefix),
+            floats(arrays, f"{prefix}J"),
+            floats(arrays, f"{prefix}T"),
+            values(arrays, f"{prefix}gain", "f"),
+            decode_storage(arrays, prefix),
         )
         for prefix in _SIDES
     )
     gain, shift, distance = (
-        _values(arrays, key, "f") for key in ("truncation", "shift", "distance")
+        values(arrays, key, "f") for key in ("truncation", "shift", "distance")
     )
-    projection = Projection(_floats(arrays, "basis"), shift, primal, dual, distance)
+    projection = Projection(floats(arrays, "basis"), shift, primal, dual, distance)
     return ResidualCertificate(
         common.proved, common.bound, common.storage, common.lmi, projection=projection, gain=gain
     )
 
 
-def _encode_storage(storage: Storage, prefix: str) -> dict[str, Array]:
-    return {f"{prefix}storage.{name}": X for name, X in storage._asdict().items()}
-
-
-def _decode_storage(arrays: Mapping[str, Array], prefix: str) -> Storage:
-    return Storage(*(_floats(arrays, f"{prefix}storage.{name}") for name in Storage._fields))
-
-
 def _decode_loop(arrays: Mapping[str, Array], prefix: str) -> Loop:
-    T, V, K, W = (_floats(arrays, prefix + name) for name in "TVKW")
+    T, V, K, W = (floats(arrays, prefix + name) for name in "TVKW")
     if f"{prefix}X" not in arrays:
         return Loop(T, V, K, W)
-    return Loop(T, V, K, W, _floats(arrays, f"{prefix}X"), _values(arrays, f"{prefix}delta", "f"))
+    return Loop(T, V, K, W, floats(arrays, f"{prefix}X"), values(arrays, f"{prefix}delta", "f"))
 
 
 def _encode_gramian(certificate: GramianCertificate) -> dict[str, Array]:
@@ -271,22 +275,22 @@ def _decode_gramian(arrays: Mapping[str, Array]) -> GramianCertificate:
     if "kind" in arrays:
         statement = Statement(
             _decode_blocks(arrays, "working."),
-            _values(arrays, "kind", "U"),
-            _values(arrays, "frequency", "f") if "frequency" in arrays else None,
-            _values(arrays, "sparse", "b"),
+            values(arrays, "kind", "U"),
+            values(arrays, "frequency", "f") if "frequency" in arrays else None,
+            values(arrays, "sparse", "b"),
         )
         matrices = (_matrix(arrays, name, statement.sparse) for name in Gramians._fields)
         proof = CheckedGramians(statement, Gramians(*matrices))
     if "basis0" in arrays:
         bases = tuple(_matrix(arrays, f"basis{i}", False) for i in range(len(original.blocks)))
-    orders = tuple(_values(arrays, "orders", "i", axes=1))
-    parts = (_values(arrays, name, "f") for name in PARTS)
+    orders = tuple(values(arrays, "orders", "i", axes=1))
+    parts = (values(arrays, name, "f") for name in PARTS)
     found = GramianCertificate(
         original, _decode_blocks(arrays, "reduced."), proof, orders, bases, *parts
     )
     if "bound" not in arrays:
         return found
-    return replace(found, rigorous=(_values(arrays, "bound", "f"), _decode_storage(arrays, "")))
+    return replace(found, rigorous=(values(arrays, "bound", "f"), decode_storage(arrays, "")))
 
 
 def _encode_blocks(model: Partitioned, prefix: str) -> dict[str, Array]:
@@ -296,29 +300,15 @@ def _encode_blocks(model: Partitioned, prefix: str) -> dict[str, Array]:
 
 def _decode_blocks(arrays: Mapping[str, Array], prefix: str) -> Partitioned:
     key = f"{prefix}blocks"
-    blocks = _values(arrays, key, "i", axes=1) if key in arrays else None
+    blocks = values(arrays, key, "i", axes=1) if key in arrays else None
     return Partitioned.of(decode_model(arrays, prefix), blocks)
 
 
-def _values(arrays: Mapping[str, Array], key: str, kind: str, axes: int = 0) -> Any:
-    array = entry(arrays, key)
-    if array.dtype.kind != kind or array.ndim != axes:
-        raise InputError(f"The entry {key} has shape {array.shape} and type {array.dtype}.")
-    return (array.astype(float) if kind == "f" else array).tolist()
-
-
 def _word(arrays: Mapping[str, Array], key: str, allowed: tuple[str, ...]) -> str:
-    word: str = _values(arrays, key, "U")
+    word: str = values(arrays, key, "U")
     if word not in allowed:
         raise InputError(f"The entry {key} is {word!r}, not {' or '.join(map(repr, allowed))}.")
     return word
-
-
-def _floats(arrays: Mapping[str, Array], key: str) -> Array:
-    X = entry(arrays, key)
-    if X.dtype.kind != "f":
-        raise InputError(f"The entry {key} has type {X.dtype}, and is no real array.")
-    return X.astype(float)
 
 
 def _matrix(arrays: Mapping[str, Array], key: str, sparse: bool) -> Matrix:

@@ -108,7 +108,7 @@ class GramianProjection(LowRankSubstitute):
             return inner.measurement.error  # against the projection
         small = self.substitute.model.model, inner.model
         given = self.given.model.model
-        return partial(_measured, given, result.model, small, self._weights, inner.stable)
+        return partial(sampled_beside, given, result.model, small, self._weights, inner.stable)
 
 
 def values_apart(first: Array, second: Array) -> float:
@@ -118,7 +118,7 @@ def values_apart(first: Array, second: Array) -> float:
     return float(2 * np.abs(first - second).sum())
 
 
-def _measured(
+def sampled_beside(
     original: Model,
     reduced: Model,
     small: tuple[Model, Model],
@@ -159,8 +159,9 @@ def note_for_dense_route(
         if source.gramians == "auto"
         else f"gramians={source.gramians!r} rules out the dense route."
     )
+    alone = "reduce each large subsystem alone by" if source.model.structured else "use"
     raise type(reason)(
         f"The low-rank iteration {what}. {reason} {why} Pass alpha= a number beyond all poles, to "
-        'reduce the shifted model; or use method="krylov", "irka" or "modal", which need no '
+        f'reduce the shifted model; or {alone} method="krylov", "irka" or "modal", which need no '
         'Gramians; or insist on gramians="dense".'
     ) from None

@@ -13,6 +13,7 @@ from lmimor.measures.error_norms import Norm
 from lmimor.preprocessing.coordinates import BetterStates
 from lmimor.preprocessing.low_rank import GramianProjection, note_for_dense_route
 from lmimor.preprocessing.proper import proper_steps
+from lmimor.preprocessing.stand_ins import StandIns
 from lmimor.preprocessing.substitution import Substitution
 from lmimor.preprocessing.unstable.treatment import Treatment
 from lmimor.reduction.candidate import Candidate
@@ -102,6 +103,8 @@ def stable_route(
             try:
                 return route.then(GramianProjection(route.end, norm))
             except (InputError, StalledError) as failure:
+                if (stand_ins := StandIns.after(failure, route.end, norm)) is not None:
+                    return route.then(stand_ins)
                 notes = (note_for_dense_route(source, failure, treatment.name),)
         source = FactoredModel(source.model, "dense", source.if_unstable)
     route = Route(source, proper_steps(source), notes)

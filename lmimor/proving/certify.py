@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from lmimor import limits
 from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate, enclosed, require_plain
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.error_system import FACTOR_NORMS, require_fit
+from lmimor.certificates.error_system import FACTOR_NORMS, fits, require_fit
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError, UnstableError
 from lmimor.measures.norms import is_stable, poles
@@ -14,6 +15,7 @@ from lmimor.models.interconnection import Interconnection, Model, as_model, as_s
 from lmimor.models.partition import Partitioned
 from lmimor.proving.bounded_real import prove_gain
 from lmimor.proving.coprime import prove_by_factors
+from lmimor.proving.small_gain import has_large_parts, is_close, prove_by_stand_ins
 from lmimor.proving.sparse.proof import SparseProver
 from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
@@ -40,6 +42,8 @@ def certify(
 
     A sparse model of over 2,000 states with E = E' > 0 and A + A' < 0 needs no dense matrix. It is
     projected, and residuals bound what that loses; the bound is then within about 2% of the error.
+    In a large `Interconnection`, each large subsystem gets a stand-in with a proven error, which
+    the small-gain theorem carries to the loop. Those subsystems must be stable on their own.
 
     Args:
         original: A model of any accepted kind.
@@ -71,7 +75,15 @@ def certify(
     claim = Claim(Partitioned.of(full), Partitioned.of(small), norm, alpha, weights)
     signals, unmet = full.n_inputs + full.n_outputs, ""
     raise_order = "Raise its order, or reduce by another method."
-    if is_large_and_sparse(full) and not is_large_and_sparse(small):
+    dense_follows = fits(full.order + small.order, signals)
+    if has_large_parts(claim) and (full.order > limits.QUICK_PROOF or not dense_follows):
+        try:
+            chained = prove_by_stand_ins(claim, patient=True).certificate
+            if is_close(chained) or not dense_follows:
+                return chained
+        except CertificateError as failure:
+            unmet = f"{failure} "
+    elif is_large_and_sparse(full) and not is_large_and_sparse(small):
         require_fit(small.order, signals)
         if norm == "hinf":
             _require_stable(small, "reduced", None, raise_order)

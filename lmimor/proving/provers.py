@@ -14,11 +14,12 @@ from lmimor import limits
 from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
+from lmimor.certificates.error_system import fits
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.measured import is_within
 from lmimor.certificates.network import require_harmless_closing
 from lmimor.certificates.residual import ResidualCertificate
-from lmimor.errors import CertificateError, ProblemTooLargeError
+from lmimor.errors import CertificateError, ProblemTooLargeError, UnstableError
 from lmimor.measures.error_norms import HINF, Band, Linf, Weighted
 from lmimor.measures.norms import hinf_norm
 from lmimor.measures.peak.distance import rounding_allowance
@@ -30,6 +31,7 @@ from lmimor.proving.bounded_real import PROOF_SLACK
 from lmimor.proving.case import Case
 from lmimor.proving.certify import is_large_and_sparse, prove_claim
 from lmimor.proving.first_order import dense_excess, network_excess
+from lmimor.proving.small_gain import has_large_parts, is_close, prove_by_stand_ins
 from lmimor.proving.sparse.proof import SparseProver
 from lmimor.reduction.candidate import BoundPart, Candidate, Caution
 from lmimor.reduction.evidence import Evidence
@@ -58,7 +60,8 @@ def prove(
     provers: list[Prover]
     if case.wants_tight_bound:
         by_residuals = partial(_by_residuals, residuals or SparseProver())
-        provers = [_unchanged, _unstable, _in_band, by_residuals, _tightly, _about_substitute]
+        provers = [_unchanged, _unstable, _in_band, _by_stand_ins, by_residuals]
+        provers += [_tightly, _about_substitute]
     else:
         provers = [_unchanged, _unbounded, _network, partial(_to_first_order, factored), _as_stated]
     found, reasons = None, []
@@ -123,13 +126,42 @@ def _by_residuals(prover: SparseProver, case: Case) -> Evidence | None:
     is_large = is_large_and_sparse(case.claim.original.model)
     if case.hides_model or not (candidate.sampled if _obstacle(case) else is_large):
         return None
+    if has_large_parts(case.claim):
+        return None
     certificate = prover(case.claim)
-    is_loose = not case.certify and certificate.bound > _TOO_LOOSE * (candidate.bound or np.inf)
-    if is_loose and certificate.bound > _TINY_SHARE * hinf_norm(candidate.model):
-        raise CertificateError(
-            f"The residuals prove only {certificate.bound:.3g}, which certify=True would give."
-        )
+    _require_worthwhile(case, certificate, "residuals")
     return _with_bound_of(candidate, certificate)
+
+
+def _by_stand_ins(case: Case) -> Evidence | None:
+    """The proof for a loop with large subsystems, where the dense one is slow or is not tried."""
+    claim, model = case.claim, case.claim.original.model
+    if case.hides_model or not has_large_parts(claim):
+        return None
+    signals = model.n_inputs + model.n_outputs
+    dense_follows = not _obstacle(case) and fits(case.order + claim.reduced.order, signals)
+    if dense_follows and case.order <= limits.QUICK_PROOF:
+        return None
+    try:
+        certificate, shares = prove_by_stand_ins(claim, patient=bool(case.certify))
+    except UnstableError as failure:
+        raise CertificateError(str(failure)) from None
+    if dense_follows and not is_close(certificate):
+        return None
+    _require_worthwhile(case, certificate, "stand-ins")
+    evidence = _with_bound_of(case.candidate, certificate)
+    parts = dict(evidence.parts) | shares
+    return replace(evidence, parts=tuple(map(BoundPart, parts, parts.values())))
+
+
+def _require_worthwhile(case: Case, certificate: BoundedRealCertificate, means: str) -> None:
+    candidate = case.candidate
+    small = case.inner.model if has_large_parts(case.claim) else candidate.model
+    is_loose = not case.certify and certificate.bound > _TOO_LOOSE * (candidate.bound or np.inf)
+    if is_loose and certificate.bound > _TINY_SHARE * hinf_norm(small):
+        raise CertificateError(
+            f"The {means} prove only {certificate.bound:.3g}, which certify=True would give."
+        )
 
 
 def _tightly(case: Case) -> Evidence:

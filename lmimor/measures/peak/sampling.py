@@ -45,7 +45,7 @@ def sampled_peak(system: Any, frequencies: Iterable[float] = ()) -> float:
     with blas_threads():
         samples = _Samples(system)
         try:
-            samples.add([0.0, *_grid(samples.pencil, system), *frequencies])
+            samples.add([0.0, *frequency_grid(samples.pencil, system), *frequencies])
             for _ in range(_ROUNDS):
                 if not samples.add([*samples.beside_maxima(), *samples.at_fitted_peaks()]):
                     break
@@ -159,7 +159,7 @@ class _Samples:
         return list(best * np.append(tops[:_CANDIDATES], hopeful[:_CANDIDATES]))
 
 
-def _grid(pencil: SparsePencil, system: System) -> Array:
+def frequency_grid(pencil: SparsePencil, system: System) -> Array:
     """Frequencies from below the slowest pole to beyond the fastest."""
     if system.is_discrete:
         image, typical = pencil.cayley(), 1.0
