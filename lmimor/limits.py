@@ -27,6 +27,6 @@ LMI_START, LMI_START_IF_ALL_MATTER = 150, 400
 # Subsystems times the cube of a loop's states, up to which level sets find the peaks at its ports.
 PORT_LEVEL_SETS = 4e7
 # States above which a subsystem of a large loop gets a stand-in, and the most that this may have.
-STAND_IN_ORDER, STAND_IN_STATES = 200, 120
+STAND_IN_ORDER, STAND_IN_STATES = 200, 160
 # States up to which a stand-in's error gets a dense proof unasked.
 STAND_IN_PROOF = 1000

@@ -21,7 +21,7 @@ from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 
 # As shares of the gain: the error that is aimed at, and the one beyond which the model is useless.
-_AIM, _USELESS = 1e-4, 0.1
+_AIM, _USELESS = 1e-5, 0.1
 # The bases grow to this many times the order that is wanted, by a few points in each round.
 _SURPLUS, _POINTS = 2, 2
 # A direction below this share of its block is not new.

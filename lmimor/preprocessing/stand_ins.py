@@ -24,6 +24,10 @@ from lmimor.systems.triangular import TriangularModel
 
 # Samples can miss a peak, and the stand-ins' effects are measured one at a time.
 _CAUTION = 1.5
+# Beyond this many stand-ins, each gets fewer states, down to that fraction of the usual number.
+_FULL_SIZE = 3
+# How the name of a stand-in's share among the parts of a bound begins.
+STAND_IN_PART = "stand-in for"
 
 
 def large_members(model: Model) -> list[int]:
@@ -33,9 +37,8 @@ def large_members(model: Model) -> list[int]:
 
 
 def part_name(loop: Model, index: int) -> str:
-    """The name of a stand-in's share among the parts of a bound."""
     assert isinstance(loop, Interconnection)
-    return f"stand-in for {label(loop.subsystems, index)}"
+    return f"{STAND_IN_PART} {label(loop.subsystems, index)}"
 
 
 class StandIns(FewerStates):
@@ -74,7 +77,7 @@ class StandIns(FewerStates):
         if not isinstance(loop, Interconnection) or not (members := large_members(loop)):
             return None
         rest = loop.order - sum(loop.orders[index] for index in members)
-        if not dense_is_affordable(rest + len(members) * limits.STAND_IN_STATES):
+        if not dense_is_affordable(rest + len(members) * _most_states(loop)):
             return None
         try:
             return cls(source, norm)
@@ -96,13 +99,20 @@ class StandIns(FewerStates):
             "The low-rank iteration stalled, so each large subsystem got a stand-in by "
             f"interpolation ({orders} states). {SAMPLING_NOTE}"
         )
-        result = replace(result, sampled=True, lower_bound=None, notes=(note, *result.notes))
+        # The stand-ins are too coarse for a certificate about them to say much of the loop.
+        result = replace(result, certificate=None, lower_bound=None)
+        result = replace(result, sampled=True, notes=(note, *result.notes))
         if isinstance(result.norm, Band):
             return result.measured_by(inner.measurement.error)  # against the stand-ins
         pair = small.model, inner.model
         return result.measured_by(
             partial(sampled_beside, loop, reduced, pair, self._weights, inner.stable)
         )
+
+
+def _most_states(loop: Interconnection) -> int:
+    share = _FULL_SIZE / len(large_members(loop))
+    return int(limits.STAND_IN_STATES * min(1.0, max(share, 1 / _FULL_SIZE)))
 
 
 def _interpolants(loop: Interconnection) -> dict[int, System]:
@@ -114,7 +124,7 @@ def _interpolants(loop: Interconnection) -> dict[int, System]:
         with stage(f"finding a {part_name(loop, index)}"):
             try:
                 twin = next(twins, None)
-                small = stable_interpolant(part, limits.STAND_IN_STATES) if twin is None else twin
+                small = stable_interpolant(part, _most_states(loop)) if twin is None else twin
             except SolverError as failure:
                 raise StalledError(f"There is no {part_name(loop, index)}. {failure}") from None
         found[index] = part.replace(A=small.A, B=small.B, C=small.C, D=small.D, E=None)

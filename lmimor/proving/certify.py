@@ -83,6 +83,9 @@ def certify(
                 return chained
         except CertificateError as failure:
             unmet = f"{failure} "
+        except UnstableError:
+            if not dense_follows:  # which has the last word, since it needs no stand-ins
+                raise
     elif is_large_and_sparse(full) and not is_large_and_sparse(small):
         require_fit(small.order, signals)
         if norm == "hinf":

@@ -27,6 +27,7 @@ from lmimor.measures.peak.level_sets import local_peak
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.low_rank import PROJECTION_PART
+from lmimor.preprocessing.stand_ins import STAND_IN_PART
 from lmimor.proving.bounded_real import PROOF_SLACK
 from lmimor.proving.case import Case
 from lmimor.proving.certify import is_large_and_sparse, prove_claim
@@ -179,6 +180,8 @@ def _about_substitute(case: Case) -> Evidence | None:
     too_large = case.order > limits.QUICK_PROOF and not case.candidate.sampled
     if not (case.way and (inner.is_measured or too_large)):
         return None
+    if any(name.startswith(STAND_IN_PART) for name, _ in case.candidate.parts):
+        return Evidence.of(case.candidate)  # their share is too large to ignore, as `verify` would
     if inner.norm == HINF:
         claim = Claim(given, given.like(inner.model, inner.order))
     elif isinstance(inner.norm, Weighted):

@@ -97,11 +97,9 @@ class _Large:
     def refusal(self, why: str) -> CertificateError:
         return CertificateError(f"No stand-in for {self.name} has a proven error. {why}")
 
-    def analyze(self) -> None:
-        model = Partitioned.of(self.system)
+    def analyze(self, most_dense: int) -> None:
         try:
-            model = Partitioned.of(proper_form(self.system)) if self.unmet else self._projected()
-            self._source = FactoredModel(model, "dense")
+            self._source = FactoredModel(self._dense(most_dense), "dense")
             values = self._source.hankel.values
         except UnstableError:
             raise self.refusal("It is not stable on its own.") from None
@@ -110,8 +108,11 @@ class _Large:
         self._tails = 2 * np.cumsum(values[::-1])[::-1]
         self.gain = float(values.max(initial=0.0))
 
-    def _projected(self) -> Partitioned:
-        return LowRankModel(Partitioned.of(self.system)).substitute
+    def _dense(self, most_dense: int) -> Partitioned:
+        if not self.unmet:
+            with suppress(*[SolverError] * (self.system.order <= most_dense)):
+                return LowRankModel(Partitioned.of(self.system)).substitute
+        return Partitioned.of(proper_form(self.system))
 
     def within(self, error: float) -> System:
         """Its balanced truncation with about this error, as far as a moderate order allows."""
@@ -123,10 +124,8 @@ class _Large:
     def link(self, error: float, most_dense: int) -> BoundedRealCertificate:
         claim = Claim(Partitioned.of(self.system), Partitioned.of(self.within(error)))
         try:
-            if not self.unmet and self.system.order > most_dense:
-                return SparseProver()(claim)
             if not self.unmet:
-                with suppress(CertificateError):
+                with suppress(*[CertificateError] * (self.system.order <= most_dense)):
                     return SparseProver()(claim)
             bound, storage, _ = prove_gain(enclosed(claim), stable=True)
         except CertificateError as failure:
@@ -164,7 +163,8 @@ class _Loop:
         z, *vs = slices([loop.n_outputs, *(inputs for _, inputs in shapes)])
         L, R = [_peak(whole[z, d]) for d in ds], [_peak(whole[v, w]) for v in vs]
         self.L, self.R = (np.maximum(X, _WEAKEST * (max(X) or 1.0)) for X in (L, R))
-        self._M, self._shapes = whole[z.stop :, w.stop :], np.array(shapes)
+        self._M = whole[z.stop :, w.stop :]
+        self._shapes: Array = np.array(shapes)
 
     def scales(self, errors: Array) -> Array:
         """With these aᵢ, each stand-in has the same gain in L as in R."""
@@ -201,7 +201,7 @@ def _chained(claim: Claim, most_dense: int) -> Chained:
     loops = [_Loop(side.model, large) for side in (claim.original, claim.reduced)]
     _require_affordable(large, loops, most_dense)
     for each in large:
-        each.analyze()
+        each.analyze(most_dense)
     wanted = _wanted_errors(large, loops)
     links = [each.link(error, most_dense) for each, error in zip(large, wanted, strict=True)]
     errors = np.array([link.bound for link in links])
@@ -231,13 +231,11 @@ def _chained(claim: Claim, most_dense: int) -> Chained:
 
 def _require_affordable(large: Sequence[_Large], loops: Sequence[_Loop], most_dense: int) -> None:
     """Refuse from the sizes alone, before any work."""
-    hint = "" if most_dense == MOST_STATES else " certify=True tries one."
     dense = [each for each in large if each.unmet]
-    if sum(each.system.order**3 for each in dense) > most_dense**3:
+    if (size := np.cbrt(sum(each.system.order**3 for each in dense))) > most_dense:
         worst = max(dense, key=lambda each: each.system.order)
         raise worst.refusal(
-            f"{HYPOTHESES} {worst.unmet} A dense proof for its {worst.system.order:,} states "
-            f"would take too long.{hint * (worst.system.order < MOST_STATES)}"
+            f"{HYPOTHESES} {worst.unmet} With {worst.system.order:,} states, {_too_long(size)}"
         )
     rest = max(
         loop.model.order - sum(large[number].system.order for number in loop.places.values())
@@ -245,9 +243,13 @@ def _require_affordable(large: Sequence[_Large], loops: Sequence[_Loop], most_de
     )
     if rest > most_dense:
         raise CertificateError(
-            f"Besides the large subsystems there are {rest:,} states, for which a dense proof "
-            f"would take too long.{hint * (2 * rest < MOST_STATES)}"
+            f"With {rest:,} states besides the large subsystems, {_too_long(2 * rest)}"
         )
+
+
+def _too_long(size: float) -> str:
+    would_fit = size + 2 * limits.STAND_IN_STATES <= MOST_STATES
+    return "a dense proof would take too long." + " certify=True tries one." * bool(would_fit)
 
 
 def _wanted_errors(large: Sequence[_Large], loops: Sequence[_Loop]) -> Array:
