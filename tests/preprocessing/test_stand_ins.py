@@ -101,8 +101,9 @@ def test_tolerances_weights_and_named_methods(stalled):
         loop, (8, 8), gramians="adi", refine=False, output_weight=lmimor.System([], [], [], 5.0)
     )
     assert 5 * slycot_error(loop, result.model) <= result.bound
-    result = lmimor.reduce(loop, (16, 16), gramians="adi", method="subsystem")
-    assert result.bound is None
+    result = lmimor.reduce(loop, (10, 10), gramians="adi", method="subsystem")
+    dense = lmimor.reduce(loop, (10, 10), gramians="dense", method="subsystem")
+    assert result.bound is None and result.error() == pytest.approx(dense.error(), rel=0.05)
     assert result.error() == pytest.approx(slycot_error(loop, result.model), rel=0.02)
 
 

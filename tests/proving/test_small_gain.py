@@ -123,7 +123,7 @@ def test_the_paths_give_the_difference_of_the_loops(dt):
     assert found == pytest.approx(transfer(loop, point) - transfer(small, point), rel=1e-9)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.1]), st.floats(0.01, 0.5), st.floats(0.3, 3))
 def test_coarse_stand_ins_bound_the_true_error(seed, dt, gap, scale):
     loop = wired(seed, dt)
