@@ -143,3 +143,44 @@ def building(rows, columns, *, shared_outdoor=True):
         H = np.hstack([_ports(n, 2, 1, range(n)).sum(1, keepdims=True), H])
     F = _ports(n, 1, 0, [0, rows // 2 * columns + columns // 2]).T
     return lmimor.Interconnection([_room(f"room{i}") for i in range(n)], K, H, F)
+
+
+def _ring(n):
+    return _laplacian(n, [(i, (i + 1) % n) for i in range(n)], 0.3 + 0.1 * np.arange(n) / 3)
+
+
+def _first_to_last(n):
+    return np.eye(1, n) - np.eye(1, n, n - 1)
+
+
+def consensus(n, *, identical=False, averaging=False):
+    """Integrating agents behind three lags, from a push on the first to its lead over the last.
+
+    With `averaging` each agent is stable, and follows the mean of its neighbours.
+    """
+
+    def agent(index):
+        lags = np.array([4.0, 9.0, 20.0]) * (1 + 0.1 * index * (not identical))
+        A = np.diag([0, *-lags]) + np.diag([1, *lags[:2]], 1)
+        A[3, 0] = -lags[2] * averaging
+        return lmimor.System(A, lags[2] * np.eye(4, 1, -3), np.eye(1, 4), name=f"agent{index}")
+
+    L = _ring(n)
+    K = np.eye(n) - L / np.diagonal(L)[:, None] if averaging else -L
+    return lmimor.Interconnection(map(agent, range(n)), K, np.eye(n, 1), _first_to_last(n))
+
+
+def free_structure(n, *, grounded=0.0):
+    """Free bodies of three masses, joined at their ends by springs and dampers, with no support.
+
+    From a force on the first body to its distance from the last. Each body takes a force, and gives
+    a position and a velocity. `grounded` ties each mass to the ground by an undamped spring.
+    """
+
+    def body(index):
+        S = _laplacian(3, [(0, 1), (1, 2)], [30.0 + 7 * index, 50.0])
+        A = np.block([[np.zeros((3, 3)), np.eye(3)], [-S - grounded * np.eye(3), -0.05 * S]])
+        return lmimor.System(A, np.eye(6, 1, -3), np.eye(6)[[0, 3]], name=f"body{index}")
+
+    K, F = np.kron(-_ring(n), [[3, 1]]), np.kron(_first_to_last(n), [[1, 0]])
+    return lmimor.Interconnection(map(body, range(n)), K, np.eye(n, 1), F)

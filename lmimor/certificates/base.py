@@ -9,6 +9,7 @@ import numpy as np
 
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
+from lmimor.certificates.hidden import hidden_caveats
 from lmimor.certificates.substitutes import linked
 from lmimor.certificates.verified import Verified
 from lmimor.errors import CertificateError, InputError, SolverError
@@ -68,8 +69,9 @@ class Certificate(ABC):
     def caveats(self) -> tuple[str, ...]:
         """What the proof leaves open about the claim, as sentences."""
         if self.substitute is None:
-            return ()
+            return hidden_caveats(self.claim)
         return (
+            *hidden_caveats(self.claim),
             f"The proof is about a substitute, {self.substitute}. Whether its bound is true of "
             "the original and the reduced model is open until it is verified.",
         )

@@ -17,6 +17,7 @@ from lmimor.certificates.error_system import (
 from lmimor.certificates.factors import Factors, checked_error
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
+from lmimor.certificates.hidden import hidden_caveats
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.certificates.substitutes import BOUNDARY_ONLY
 from lmimor.certificates.verified import Verified
@@ -90,7 +91,7 @@ class BoundedRealCertificate(Certificate):
             return ("The reduced model's factors are stable, but not claimed to be normalized.",)
         if not self._is_on_boundary_only:
             return super().caveats
-        return (BOUNDARY_ONLY,)
+        return (*hidden_caveats(self.claim), BOUNDARY_ONLY)
 
     @property
     def original(self) -> Partitioned:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from lmimor.arrays import Array
 from lmimor.measures.error_norms import NORM_NAMES as NORM_NAMES, Norm
 from lmimor.measures.weights import Weights
+from lmimor.models.hidden_modes import Modes
 from lmimor.models.partition import Partitioned
 
 
@@ -20,6 +21,7 @@ class Claim:
         feedback: In the norm "coprime", the K and W of u = -Kx + Wv that make the reduced model's
             factors, if those are not normalized. They go with the original's factors whose M has
             a positive definite feedthrough.
+        hidden: The modes that are taken out of each model before the error is formed.
     """
 
     original: Partitioned
@@ -29,6 +31,7 @@ class Claim:
     weights: Weights | None = None
     beta: float | None = None
     feedback: tuple[Array, Array] | None = None
+    hidden: tuple[Modes, Modes] | None = None
 
     @classmethod
     def of(cls, original: Partitioned, reduced: Partitioned, norm: Norm) -> "Claim":

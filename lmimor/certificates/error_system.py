@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from lmimor.certificates.claim import Claim
+from lmimor.certificates.hidden import without_hidden
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError
 from lmimor.models.ball_system import BallSystem
+from lmimor.models.hidden_modes import enclosed_without
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.resources import blas_threads, fits_in_memory, require_memory
 from lmimor.systems.system import System, common_sample_time
@@ -14,7 +16,7 @@ from lmimor.systems.system import System, common_sample_time
 # The time grows with the cube of the states: this many take over ten minutes on one core.
 MOST_STATES = 3000
 _BYTES_PER_ENTRY = 1200.0
-GAIN_NORMS = ("hinf", "weighted", "hinf-alpha", "linf")
+GAIN_NORMS = ("hinf", "weighted", "hinf-alpha", "linf", "hinf-visible")
 # These become gains inside feedback loops, which the certificate holds.
 FACTOR_NORMS = ("relative", "coprime")
 
@@ -46,6 +48,7 @@ def require_plain(claim: Claim) -> None:
         ("α", claim.alpha, ("hinf-alpha",)),
         ("weights", claim.weights, ("weighted",)),
         ("β", claim.beta, FACTOR_NORMS),
+        ("hidden modes", claim.hidden, ("hinf-visible", "weighted")),
     ):
         if value is not None and claim.norm not in norms:
             raise CertificateError(
@@ -78,7 +81,11 @@ def model_enclosures(claim: Claim) -> list[BallSystem]:
     order = sum(part.order for part in parts)
     require_fit(order, max(map(_signals, models)))
     with blas_threads(order):
-        return [BallSystem.of(model, discrete) for model in models]
+        without_hidden(claim)
+        found = [BallSystem.of(model, discrete) for model in models]
+        if claim.hidden is not None:
+            found[:2] = map(enclosed_without, found[:2], claim.hidden)
+        return found
 
 
 def fits(order: int, signals: int) -> bool:

@@ -11,6 +11,7 @@ from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.error_system import error_enclosure, require_plain
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
+from lmimor.certificates.hidden import hidden_caveats
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.certificates.matching import differences
 from lmimor.certificates.measured import accurate_error, is_within, needs_stability, require_within
@@ -140,7 +141,7 @@ class GramianCertificate(Certificate):
         with suppress(CertificateError, ProblemTooLargeError), as_failed_check():
             require_plain(self.claim)
             check_gain(error_enclosure(self.claim), storage, level, stable=stable)
-            return Verified(bound, "proof")
+            return Verified(bound, "proof", hidden_caveats(self.claim))
         return None
 
     def _on_own_models(self, bound: float) -> Verified:

@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from lmimor.arrays import Matrix, block_diagonal, dense, largest_entry
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.error_system import error_enclosure, fits
+from lmimor.certificates.hidden import without_hidden
 from lmimor.errors import CertificateError
 from lmimor.measures.accurate_schur import MOST_STATES, CarefulForm
 from lmimor.measures.norms import hinf_error, is_stable, linf_error
@@ -27,7 +28,7 @@ def is_within(claim: Claim, states: int = MOST_STATES) -> bool:
 
 def needs_stability(claim: Claim) -> bool:
     """Whether the claim is that the error is stable too, and not only about its peak."""
-    if claim.norm == "weighted":
+    if claim.norm == "weighted" and claim.hidden is None:
         return is_stable(claim.original.model) and is_stable(claim.reduced.model)
     return claim.norm != "linf"
 
@@ -46,6 +47,7 @@ def accurate_error(claim: Claim) -> float:
 
 def plain_error(claim: Claim) -> float:
     """The error in double precision, for models that are too large for `accurate_error`."""
+    claim = without_hidden(claim)
     original, reduced = claim.original.model, claim.reduced.model
     if claim.weights is not None:
         original, reduced = claim.weights.around(original), claim.weights.around(reduced)

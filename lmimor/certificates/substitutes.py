@@ -14,6 +14,7 @@ import scipy.linalg as la
 from lmimor.arrays import EPS
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.error_system import GAIN_NORMS, require_plain
+from lmimor.certificates.hidden import hidden_caveats, without_hidden
 from lmimor.certificates.measured import accurate_error, is_within, needs_stability, plain_error
 from lmimor.certificates.verified import Evidence, Verified
 from lmimor.equations.schur import boundary_distance
@@ -61,6 +62,9 @@ def linked(
         CertificateError: if the substitute does not belong to the claim's models.
     """
     require_plain(claim)
+    if (plain := without_hidden(claim)) is not claim:
+        inner = linked(plain, proved, name, bound, covers)
+        return Verified(inner, inner.evidence, (*hidden_caveats(claim), *inner.notes))
     room = _OF_BOUND * bound + _OF_GAIN * _gain(proved.reduced.model)
     found = np.inf
     for error, evidence, notes in _errors(claim, proved, name, bound, covers):

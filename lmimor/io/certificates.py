@@ -26,12 +26,13 @@ from lmimor.io.encoding import (
     has_direct_term,
 )
 from lmimor.io.entries import decode_storage, encode_storage, floats, values
+from lmimor.io.hidden_modes import decode_hidden, encode_hidden
 from lmimor.io.npz import CERTIFICATE_KEY, Archive, require_version
 from lmimor.io.small_gain import decode_chains, encode_chains
 from lmimor.measures.weights import Weights
 from lmimor.models.partition import Partitioned
 
-# Version 3 adds a loop's direct term, and version 4 stand-ins. Each is written only for those.
+# Version 3 adds a loop's direct term, and 4 stand-ins and hidden modes. Each is written only then.
 VERSION = 4
 DIGEST_KEY = "sha256"
 _WEIGHTS = ("input_weight.", "output_weight.")
@@ -82,6 +83,7 @@ def encode(certificate: Certificate) -> dict[str, Array]:
     arrays = _encode(certificate)
     if isinstance(certificate, SmallGainCertificate):
         arrays |= encode_chains(certificate, _encode_bounded_real)
+    if isinstance(certificate, SmallGainCertificate) or certificate.claim.hidden is not None:
         return arrays | {CERTIFICATE_KEY: np.array(4)}
     return arrays | {CERTIFICATE_KEY: np.array(3)} if has_direct_term(arrays) else arrays
 
@@ -161,7 +163,7 @@ def _encode_claim(claim: Claim, prefix: str) -> dict[str, Array]:
     if claim.weights is not None:
         for key, weight in zip(_WEIGHTS, (claim.weights.input, claim.weights.output), strict=True):
             arrays |= encode_model(weight, key)
-    return arrays
+    return arrays | encode_hidden(claim.hidden)
 
 
 def _decode_claim(arrays: Mapping[str, Array], prefix: str) -> Claim:
@@ -172,7 +174,7 @@ def _decode_claim(arrays: Mapping[str, Array], prefix: str) -> Claim:
     if norm == "weighted" or any(key.startswith(_WEIGHTS) for key in arrays):
         weights = Weights.of(original.model, *(decode_model(arrays, key) for key in _WEIGHTS))
     beta = values(arrays, "beta", "f") if "beta" in arrays else None
-    return Claim(original, reduced, norm, alpha, weights, beta)
+    return Claim(original, reduced, norm, alpha, weights, beta, hidden=decode_hidden(arrays))
 
 
 def _encode_bounded_real(certificate: BoundedRealCertificate) -> dict[str, Array]:

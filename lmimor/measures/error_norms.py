@@ -12,6 +12,7 @@ from lmimor.measures.low_rank import suits_low_rank
 from lmimor.measures.norms import band_error, difference, hinf_error, hinf_norm, linf_error
 from lmimor.measures.peak.level_sets import EVERYWHERE, Ends
 from lmimor.measures.weights import Weights
+from lmimor.models.hidden_modes import visible
 from lmimor.models.interconnection import Model, as_system
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary
@@ -101,6 +102,22 @@ class Hinf(Norm):
 
     def for_unstable(self) -> Norm:
         return Linf()
+
+
+@dataclass(frozen=True)
+class Visible(Norm):
+    """‖G - Gr‖∞ of two loops, each without its hidden modes on the stability boundary."""
+
+    key, name = "hinf-visible", "H∞ without hidden modes"
+
+    def error(self, original: Model, reduced: Model) -> float:
+        return hinf_error(visible(original), visible(reduced))
+
+    def error_system(self, original: Model, reduced: Model) -> System:
+        return difference(visible(original), visible(reduced))
+
+    def reference(self, model: Model) -> Reference:
+        return Reference(hinf_norm(visible(model)), "the H∞ norm of the loop without hidden modes")
 
 
 @dataclass(frozen=True)
@@ -224,7 +241,8 @@ class Coprime(FactorNorm):
 
 
 HINF = Hinf()
-NORMS = {norm.key: norm for norm in (Hinf, Linf, Shifted, Relative, Weighted, Band, Coprime)}
+_ALL = (Hinf, Linf, Shifted, Relative, Weighted, Band, Coprime, Visible)
+NORMS = {norm.key: norm for norm in _ALL}
 NORM_NAMES = {key: norm.name for key, norm in NORMS.items()}
 
 

@@ -148,6 +148,7 @@ def margins(loop: Any, subsystem: int | str) -> Margins:
 
     Gain and phase margins are those of one channel at a time, with all others closed. Subsystems
     may be unstable or have integrators. The work is that of dense matrices of the whole loop.
+    Hidden modes on the boundary, such as a grid's common angle, are left out.
 
     Args:
         loop: An `Interconnection`, such as a result's `model`, or a loop made by python-control's
@@ -156,14 +157,16 @@ def margins(loop: Any, subsystem: int | str) -> Margins:
     """
     loop = as_interconnection(loop)
     index = subsystem_index(loop, subsystem)
-    return margins_at(Ports(loop), index)
+    return margins_at(Ports.visible(loop), index)
 
 
 def margins_at(ports: Ports, index: int) -> Margins:
     loop, part = ports.loop, ports.loop.subsystems[index]
     with stage("finding the margins"), blas_threads(loop.order):
         unit = "rad/sample" if loop.dt is True else "rad/s"
-        blank = Margins(name=subsystem_name(loop, index), stable=ports.form.is_stable, _unit=unit)
+        blank = Margins(
+            name=subsystem_name(ports.given, index), stable=ports.form.is_stable, _unit=unit
+        )
         inputs = _at_side(ports, index, "inputs", blank)
         if part.D.shape == (1, 1):  # one loop passes both
             channel = replace(inputs.channels[0], name=(part.output_names or ["output 0"])[0])

@@ -18,9 +18,11 @@ from lmimor.measures.peak.level_sets import (
     quick_peak,
     starting_frequencies,
 )
+from lmimor.models.cores import Cores
+from lmimor.models.hidden_modes import has_hidden_modes
 from lmimor.models.interconnection import Interconnection
 from lmimor.resources import blas_threads
-from lmimor.systems.descriptor import proper_form
+from lmimor.systems.descriptor import has_singular_E, proper_form
 from lmimor.systems.triangular import TriangularModel
 
 Side = Literal["inputs", "outputs"]
@@ -40,6 +42,25 @@ class Ports:
         self._N = proper_form(opened.closed_loop()).replace(input_names=None, output_names=None)
         self._scales: dict[int, tuple[Array, Array]] = {}
         self._differences: dict[Ports, TriangularModel] = {}
+        # The user's loop, of which `loop` may hold only the cores.
+        self.given = loop
+
+    @classmethod
+    def visible(cls, loop: Interconnection) -> "Ports":
+        """Those of the loop, or of its cores if only its subsystems' hidden modes make it unstable.
+
+        A mode that needs the feedback is moved by any change of gain, so its loop has no margins.
+        """
+        ports = whole = cls(loop)
+        for is_dual in (False, True):
+            if ports.form.is_stable or any(map(has_singular_E, loop.subsystems)):
+                break
+            cores = Cores.of(ports.loop, is_dual)
+            if cores is not None and not any(share.needs_input for share in cores.shares):
+                ports = cls(cores.loop)
+        ports.given = loop
+        is_cut = ports is not whole and ports.form.is_stable and has_hidden_modes(loop)
+        return ports if is_cut else whole
 
     @cached_property
     def form(self) -> TriangularModel:

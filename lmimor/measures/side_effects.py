@@ -35,7 +35,7 @@ class Figures:
 
     def __init__(self, ports: Ports, index: int, regulated: tuple[Side, Array] | None) -> None:
         self._ports, self._index, self._regulated = ports, index, regulated
-        self._part = ports.loop.subsystems[index]
+        self._part = ports.given.subsystems[index]
 
     @property
     def order(self) -> int:
@@ -59,7 +59,7 @@ class Figures:
         """The disk margin of the worse side, which is quicker to find than all `margins`."""
         if not self.loop_stable:
             return 0.0
-        sides = SIDES[: 1 if self._part.D.shape == (1, 1) else 2]
+        sides = SIDES[: 1 if self._ports.loop.subsystems[self._index].D.shape == (1, 1) else 2]
         peak = max(self._ports.fragility(self._index, side) for side in sides)
         return 1 / peak if peak else math.inf
 
@@ -178,7 +178,7 @@ class SideEffects:
     | `noise_gain` | The peak gain from its inputs to its outputs in the loop: a controller's KS |
     | `steady_state` | S at zero frequency where the original loop holds it below 5%, or None |
     | `order`, `stable` | Those of the subsystem on its own |
-    | `loop_stable` | Whether the loop is stable. If not, margins are zero and gains infinite. |
+    | `loop_stable` | Hidden modes aside. If it is not, margins are zero and gains infinite. |
 
     Args:
         original, reduced: Two loops with the same wiring. `Reduction.side_effects` passes its own.
@@ -205,7 +205,15 @@ class SideEffects:
 
     @cached_property
     def _ports(self) -> list[Ports]:
-        return [Ports(loop) for loop in self._loops]
+        found = [Ports.visible(loop) for loop in self._loops]
+        first, second = (
+            [(G.D.shape, G.input_names, G.output_names) for G in ports.loop.subsystems]
+            for ports in found
+        )
+        has_cores = any(ports.loop is not ports.given for ports in found)
+        if has_cores and first != second and all(ports.form.is_stable for ports in found):
+            return [Ports(loop) for loop in self._loops]  # their cores cannot be compared
+        return found
 
     def __len__(self) -> int:
         return len(self._changed)

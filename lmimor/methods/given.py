@@ -5,6 +5,7 @@ from functools import partial
 from lmimor.errors import InputError
 from lmimor.measures.norms import is_stable
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
+from lmimor.models.cores import with_cores_of
 from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.candidate import Candidate
@@ -38,7 +39,10 @@ def _at(
     if not thorough:  # other orders than the model's own are asked for only to name some that work
         return [] if others is None else Starts.of(others(source)).at(orders, False)
     if isinstance(given.model, Interconnection) and isinstance(substitute.model, Interconnection):
-        triples = zip(given.model.subsystems, substitute.model.subsystems, orders, strict=True)
+        loop = given.model
+        if isinstance(full, Interconnection) and len(orders) > len(full.subsystems):
+            loop = with_cores_of(loop, full)
+        triples = zip(loop.subsystems, substitute.model.subsystems, orders, strict=True)
         parts = [own if n == own.order else proper_form(part) for part, own, n in triples]
         given = substitute.with_subsystems(parts)
     elif not given.structured:

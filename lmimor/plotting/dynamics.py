@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # The norms in which a bound limits the gain of G - Gr at every frequency.
-_GAIN_NORMS = ("hinf", "linf")
+_GAIN_NORMS = ("hinf", "linf", "hinf-visible")
 
 
 def frequency_response(

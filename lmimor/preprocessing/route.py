@@ -15,6 +15,7 @@ from lmimor.preprocessing.low_rank import GramianProjection, note_for_dense_rout
 from lmimor.preprocessing.proper import proper_steps
 from lmimor.preprocessing.stand_ins import StandIns
 from lmimor.preprocessing.substitution import Substitution
+from lmimor.preprocessing.unstable.hidden import HiddenModes
 from lmimor.preprocessing.unstable.treatment import Treatment
 from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.factorizations import FactoredModel
@@ -110,6 +111,8 @@ def stable_route(
     route = Route(source, proper_steps(source), notes)
     if not own_states:
         route = route.in_better_states()
+    if treatment.name == "keep":
+        route = reduce(Route.then, HiddenModes.steps(route.end), route)
     return route.then(treatment.substitution(route.end))
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from lmimor.arrays import Array
+from lmimor.certificates.claim import Claim
 from lmimor.measures.error_norms import Norm
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.reduction.candidate import Candidate
@@ -42,6 +43,10 @@ class Substitution(ABC):
     def norm(self, inner: Norm) -> Norm:
         """The norm in which the substitute's error in `inner` is the given model's."""
         return inner
+
+    def about(self, claim: Claim) -> Claim:
+        """The claim on the user's models, with what this step adds to its meaning."""
+        return claim
 
     def back(self, result: Candidate, request: Request) -> Candidate:
         """The substitute's `result`, as the answer to the `request` about the given model."""

@@ -47,7 +47,9 @@ class Case:
     ) -> "Case":
         candidate, steps, original = route.back(inner, request), route.steps, route.start.model
         claim = Claim.of(original, original.like(candidate.model, candidate.order), candidate.norm)
-        way = ", ".join(step.name for step in steps)
+        for step in steps:
+            claim = step.about(claim)
+        way = ", ".join(dict.fromkeys(step.name for step in steps))
         if steps and candidate.certificate is not None:
             about = candidate.certificate.for_substitute(claim, way)
             if not any(step.obstacle for step in steps):  # it then covers the way back too

@@ -7,9 +7,10 @@ from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate, enclosed, require_plain
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.error_system import FACTOR_NORMS, fits, require_fit
+from lmimor.certificates.measured import needs_stability
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError, UnstableError
-from lmimor.measures.norms import is_stable, poles
+from lmimor.measures.norms import poles
 from lmimor.measures.weights import Weights
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
 from lmimor.models.partition import Partitioned
@@ -125,9 +126,7 @@ def prove_claim(claim: Claim, at_most: float | None = None) -> tuple[BoundedReal
     if claim.norm in FACTOR_NORMS:
         require_plain(claim)
         return prove_by_factors(claim, at_most)
-    error, stable = enclosed(claim), claim.norm != "linf"
-    if claim.norm == "weighted":
-        stable = is_stable(claim.original.model) and is_stable(claim.reduced.model)
+    error, stable = enclosed(claim), needs_stability(claim)
     bound, storage, peak = prove_gain(error, stable=stable, at_most=at_most)
     return BoundedRealCertificate(claim, float(bound), storage), float(peak)
 

@@ -9,6 +9,7 @@ from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.error_system import GAIN_NORMS, MOST_STATES, require_plain
 from lmimor.certificates.gramian import GramianCertificate
+from lmimor.certificates.hidden import without_hidden
 from lmimor.certificates.matching import differences
 from lmimor.certificates.measured import closing_condition, is_within, plain_error, require_within
 from lmimor.certificates.substitutes import with_feedback
@@ -91,6 +92,9 @@ def _without_error(claim: Claim) -> Literal["proof", "checked"]:
     """A model against itself: all that is left of the claim is stability."""
     model = claim.original.model
     require_plain(claim)
+    if claim.hidden is not None:
+        _without_error(without_hidden(claim))
+        return "checked"
     if claim.norm not in ("hinf", "hinf-alpha"):
         return "proof"
     if is_within(claim, limits.QUICK_PROOF):

@@ -24,6 +24,7 @@ from lmimor.lmi.program import SolverStatistics
 from lmimor.measures.error_norms import NORM_NAMES, NORMS, Band
 from lmimor.measures.norms import is_stable
 from lmimor.measures.side_effects import SideEffects
+from lmimor.models.hidden_modes import poles_of
 from lmimor.models.interconnection import Interconnection
 from lmimor.reduction.candidate import (
     BoundPart,
@@ -37,6 +38,7 @@ from lmimor.reduction.candidate import (
 from lmimor.reduction.evidence import Evidence, Level
 from lmimor.spelling import printable
 from lmimor.systems.system import System
+from lmimor.validation import counted
 
 if TYPE_CHECKING:
     from typing_extensions import TypeVar as _TypeVar
@@ -87,7 +89,7 @@ class Reduction(Generic[Reduced]):
         certified: Whether `evidence` is "proof" or "checked".
         sampled: Whether `error()` is a lower estimate from samples, as for a large sparse model.
         lower_bound: An error that no model of this total order can beat, or None if not known.
-        stable: Whether the reduced model, or its closed loop, is stable.
+        stable: Whether the reduced model, or its closed loop, is stable but for any `hidden_poles`.
         notes: What the package decided for the user.
         parts: The summands of `bound`.
         objective, frequency: The LMI objective, and the g of the bilinear map if one was used.
@@ -159,6 +161,15 @@ class Reduction(Generic[Reduced]):
         if self.bound is None:
             return None
         return "estimate" if not self.certified else "proof" if self._is_proven else "checked"
+
+    @property
+    def hidden_poles(self) -> tuple[complex, ...]:
+        """The poles on the stability boundary that both loops have, and that `bound` leaves out.
+
+        The outputs do not show them, or the inputs do not reach them. Most models have none.
+        """
+        hidden = None if self._claim is None else self._claim.hidden
+        return () if hidden is None else poles_of(hidden[0])
 
     @cached_property
     def start(self) -> "Reduction | None":
@@ -272,7 +283,9 @@ class Reduction(Generic[Reduced]):
             lines.append(("evidence", _LEVELS[self.evidence]))
         if self.lower_bound is not None:
             lines.append(("lower bound", rounded_down(self.lower_bound) + self._closeness()))
-        lines.append(("stable", "yes" if self.stable else "no"))
+        hidden = len(self.hidden_poles)
+        but = f", but for {counted(hidden, 'hidden pole')} on the boundary" * bool(hidden)
+        lines.append(("stable", f"yes{but}" if self.stable else "no"))
         if self.side_effects:
             lines.append(("side effects", self.side_effects._headline()))
         return lines + [("note", note) for note in self.notes]

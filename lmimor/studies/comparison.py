@@ -219,7 +219,7 @@ class _Ruler:
         if self.norm == "hinf" and not result.stable:
             return np.inf, False
         # Only the result's own measurement cancels the unstable poles that it has kept.
-        if result.norm in ("hinf", "linf") and np.isfinite(result.error()):
+        if result.norm in ("hinf", "linf", "hinf-visible") and np.isfinite(result.error()):
             return result.error(), result.sampled
         if result.sampled or suits_low_rank(self._model):
             return sampled_error(self._model, result.model), True

@@ -108,7 +108,8 @@ def split_integrators(system: System) -> tuple[System, System]:
     """G = Gi + rest. The A of Gi is exactly triangular, with all its poles at s = 0 or z = 1."""
     system = well_scaled(system)
     offsets, count, size = _slowest_first(system)
-    split = with_slowest_apart(system, count)
+    is_too_many = count < system.order and abs(offsets[count]) <= _ROUNDING * size
+    split = None if is_too_many else with_slowest_apart(system, count)
     if split is None:
         return system.replace(A=[], B=[], C=[], D=0 * system.D), system
     rate = float(np.abs(offsets[count])) if count < system.order else size

@@ -78,7 +78,12 @@ class Treatment:
         """The message on an unstable model that this treatment does not serve."""
         if self.name == "error":
             return f"{finding} To reduce it all the same, choose another treatment, or the default."
-        return f"{finding} To reduce it all the same, {_TO_ALPHA}."
+        return (
+            f"{finding} A loop of subsystems may have poles on the boundary only if its outputs do "
+            "not show them, as differences of positions do not, or its inputs do not reach them. "
+            f"Choose such signals, or to reduce it all the same, {_TO_ALPHA}. The reduced loop "
+            "may then be unstable."
+        )
 
     def split(self, source: FactoredModel) -> BoundarySplit:
         with stage("splitting off the unstable poles"):
