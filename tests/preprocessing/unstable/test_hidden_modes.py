@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from hypothesis import given, settings, strategies as st
+from tests.networks import consensus, free_structure, power_grid
 
 import lmimor
 from lmimor import limits
@@ -19,7 +20,6 @@ from lmimor.models.cores import Cores
 from lmimor.models.hidden_modes import enclosed_without, has_hidden_modes, hidden_modes
 from lmimor.models.partition import Partitioned
 from lmimor.systems.integrators import split_integrators
-from tests.networks import consensus, free_structure, power_grid
 
 slow = pytest.mark.slow
 
