@@ -1,4 +1,4 @@
-"""Networks from their physical equations: a power grid, a platoon of cars and a building."""
+"""Networks from their physical equations: a grid, a platoon, a building, agents and free bodies."""
 
 import numpy as np
 

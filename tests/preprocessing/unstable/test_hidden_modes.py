@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from hypothesis import given, settings, strategies as st
-from tests.networks import consensus, free_structure, power_grid
 
 import lmimor
+from experiments.networks import consensus, free_structure, power_grid
 from lmimor import limits
 from lmimor.certificates.claim import Claim
 from lmimor.io.certificates import digest
