@@ -91,9 +91,11 @@ def test_each_message_on_a_hidden_integrator_names_the_remedy():
     assert any("minimal_realization" in note for note in lmimor.reduce(G, 1).notes)
     assert any("minimal_realization" in note for note in examine(G).notes)
     loop = lmimor.feedback(G, diagonal(-1, -2).replace(C=[1e-4, 1e-4]))
-    for call in (lambda: lmimor.reduce(G, 0), lambda: lmimor.reduce(loop, (None, 1))):
+    for model, order, options in ((G, 0, {}), (loop, (None, 1), {"unstable": "error"})):
         with pytest.raises(lmimor.UnstableError, match="minimal_realization"):
-            call()
+            lmimor.reduce(model, order, **options)
+    result = lmimor.reduce(loop, (None, 1), refine=False)
+    assert (result.hidden_poles, result.evidence) == ((0,), "proof")
     assert lmimor.reduce(minimal_realization(G), 1).bound < 25
 
 
