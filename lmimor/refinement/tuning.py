@@ -224,8 +224,9 @@ class Run:
             self.promise = min(self.promise, score.promise)
             if score.rank < self.score.rank:
                 self.best, self.score = point, score
-        # Otherwise a peak hid between the points, which now has one.
-        if score.promise < 1.5 * max(self.promise, self._latest.promise * bool(self._latest.miss)):
+        # Otherwise a peak hid between the points, which now has one. Nearing a guard may cost much.
+        usual = max(self.promise, self._latest.promise * bool(self._latest.miss))
+        if score.promise < 1.5 * usual or score.miss < self._latest.miss:
             self._point, self._poles, self._latest = point, poles, score
             excess = np.log(np.maximum(peaks.shares, 1e-3) / _AIM)
             shifts = self._multipliers / weight + np.minimum(excess, _LARGEST_SHIFT)
