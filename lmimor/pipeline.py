@@ -82,6 +82,8 @@ class Pipeline(Analysis):
 
     def _answer_in_time(self, request: Request) -> Reduction:
         try:
+            if request.percent is None:
+                self._route.there(request)  # these refusals already give the user's orders
             with blas_threads(), self._route.in_users_orders():
                 result = self._within_tolerance(request)
                 notes = (*request.notes, *self._route.notes, *self._starts.analysis._preface)

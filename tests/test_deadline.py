@@ -100,7 +100,7 @@ def test_tuning_does_not_start_the_clock_anew(clock):
 
 
 def test_slow_guards_are_announced_and_leave_no_time_to_share_a_total(clock, monkeypatch):
-    monkeypatch.setattr("lmimor.refinement.refine._GUARD_SECONDS", 1e-3)
+    monkeypatch.setattr("lmimor.refinement.refine._GUARD_SECONDS", 1.6e-2)
     with on_progress((lines := []).append):
         lmimor.reduce(lmimor.examples.feedback_loop(), 8, time_limit=1, effort=0.01)
     assert sum("the guards may take about 9 seconds" in line for line in lines) == 1

@@ -16,6 +16,7 @@ from lmimor.equations.schur import loop_sizes, loops, nearest_points
 from lmimor.errors import CertificateError
 from lmimor.measures.coordinates import Coordinates, Midpoint
 from lmimor.measures.error_balancing import BREAKDOWNS, balanced_states
+from lmimor.measures.peak.level_sets import quick_peak
 from lmimor.models.ball_system import BallSystem
 from lmimor.models.interconnection import Model, as_system
 from lmimor.progress import stage
@@ -129,7 +130,8 @@ def better_form(
 def _is_noisy(plain: TriangularModel) -> bool:
     """Whether rounding may reach the gain's leading digits, as beside one very fast pole."""
     points = nearest_points(plain.poles, plain.system.is_discrete).astype(complex)
-    return plain.sensitivity.noise > _NOISY * largest_entry(plain.transfer(points, refined=False))
+    level = plain.sensitivity.noise / _NOISY
+    return level > largest_entry(plain.transfer(points, False)) and level > quick_peak(plain)
 
 
 def accurate_form(

@@ -134,6 +134,9 @@ def sampled_beside(
     return sampled_peak(errors[0], resonances(errors[1]))
 
 
+_measured = sampled_beside  # the name that pickles of earlier versions hold
+
+
 def note_for_dense_route(
     source: FactoredModel, reason: InputError | StalledError, treatment: str
 ) -> str:

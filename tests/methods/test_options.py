@@ -160,6 +160,7 @@ def test_too_large_is_refused_before_any_factorization(method, blocks, options, 
 
 @pytest.mark.parametrize("objective", ["trace", "tight"])
 @pytest.mark.parametrize(("model", "fallback"), [(G, "balanced"), (weak_loop(), "subsystem")])
+@pytest.mark.slow
 def test_only_auto_falls_back_where_too_large(objective, model, fallback, monkeypatch):
     monkeypatch.setattr(limits, "LMI_WORK", 1)
     with pytest.warns(lmimor.LmimorWarning, match="Used the default method"):

@@ -65,7 +65,7 @@ def test_models_too_large_for_a_proof_are_measured(monkeypatch):
     with pytest.raises(lmimor.CertificateError, match="above the"):
         confirmed(claim, 0.4999)
     with pytest.warns(lmimor.LmimorWarning, match="floating point"):
-        bound = lmimor.verify(certified("network")[1])
+        bound = lmimor.verify(replace(certified("network")[1].certificate, rigorous=None))
     assert pickle.loads(pickle.dumps(bound)).evidence == bound.evidence == "checked"
 
 

@@ -80,6 +80,7 @@ def test_refine_repairs_a_fragile_controller_and_says_what_that_costs(fragile):
     assert result.start.bound == fragile.bound and "above the start's" in result.notes[-1]
 
 
+@pytest.mark.slow
 def test_a_named_method_is_guarded_when_it_is_refined():
     assert_guarded(FOUR_DISK, reduce(FOUR_DISK, (None, 6), method="subsystem", refine=True))
 
@@ -111,6 +112,7 @@ def test_an_order_that_is_too_low_gets_a_warning_with_the_figures():
     assert gain / 60 == pytest.approx(199 / (gain - 1) / 2, rel=0.3) and result.certified
 
 
+@pytest.mark.slow
 def test_tol_meets_the_guards_too():
     loop, options = lag_compensated(), {"tol": 2.0, "untouched": [0], "effort": 0.3}
     free, guarded = (reduce(loop, guard=guard, **options) for guard in (False, True))
@@ -118,6 +120,7 @@ def test_tol_meets_the_guards_too():
     assert guarded.bound <= 2 and (free.order, guarded.order) == ((1, 0), (1, 1))
 
 
+@pytest.mark.slow
 def test_lifting_the_guards_does_not_lose_their_valley():
     free, guarded = (reduce(FOUR_DISK, (None, 3), guard=guard) for guard in (False, True))
     assert free.bound <= 1.02 * guarded.bound
@@ -133,6 +136,7 @@ def test_an_output_that_nothing_reads_stays_right():
 
 
 @pytest.mark.parametrize("dt", [0, 0.05])
+@pytest.mark.slow
 def test_a_small_steady_state_error_stays_small(dt):
     G = System(*control.ssdata(control.tf(1, [1, 2, 1])))
     K = (
@@ -154,6 +158,7 @@ def test_a_small_steady_state_error_stays_small(dt):
     assert error(reduce(loop, (None, 2), guard=guard, **options).model) <= 2 * error(loop)
 
 
+@pytest.mark.slow
 def test_the_gain_outside_a_band_is_held():
     modes = [control.tf(w**2, [1, 0.02 * w, w**2]) for w in (1, 3, 7, 9, 20, 30)]
     G = lmimor.as_system(sum(modes))

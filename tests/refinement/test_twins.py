@@ -46,12 +46,14 @@ def test_a_total_order_is_shared_equally():
     assert reduce(ROOMS, 14, untouched="room1", effort=0.05).order == (2, 10, 2)
 
 
+@pytest.mark.slow
 def test_so_is_a_tolerance():
     result = reduce(ROOMS, tol=0.05, effort=0.05)
     assert result.bound <= 0.05 and are_equal(result.model.subsystems) and result.order[0] < 5
 
 
 @pytest.mark.parametrize("method", ["subsystem", "generalized"])
+@pytest.mark.slow
 def test_a_named_method_has_twins_only_if_it_is_refined(method):
     plain = reduce(ROOMS, (2, 2, 2), method=method)
     tuned = reduce(ROOMS, (2, 2, 2), method=method, refine=True, effort=0.05)

@@ -87,6 +87,7 @@ def test_a_failed_measurement_keeps_the_bound(measure, reason):
     assert reason in row["reason"]
 
 
+@pytest.mark.slow
 def test_a_fallback_is_a_note_whatever_the_warning_filter():
     with pytest.warns(lmimor.LmimorWarning):
         result = lmimor.reduce(feedback_loop(0.15), (4, 2), objective="tight")

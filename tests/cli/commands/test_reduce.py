@@ -76,6 +76,7 @@ def test_every_option_reaches_the_library(cli):
     assert lmimor.load("out.npz").dt == 0.1
 
 
+@pytest.mark.slow
 def test_fallback_warns_beside_clean_json(cli):
     lmimor.save("loop.npz", feedback_loop(0.15))
     code, out, err = cli("loop.npz --order 4,2 --objective tight --json")

@@ -66,6 +66,7 @@ def test_the_options_reach_the_library(cli, monkeypatch):
     assert (seen["effort"], seen["time_limit"], seen["basis"]) == (2, 9.5, "trace")
 
 
+@pytest.mark.slow
 def test_a_result_without_a_certificate_keeps_the_model_and_says_so(cli):
     line = "reduce example:feedback-loop --order 4,2 --band 1,2 -o small.npz --certificate c.npz"
     code, _, err = cli(line)

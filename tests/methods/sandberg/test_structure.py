@@ -127,6 +127,7 @@ def test_infeasible_structure_is_an_error(how):
         reduce(feedback_loop(0.15), (4, 2), **how)
 
 
+@pytest.mark.slow
 def test_auto_falls_back_where_infeasible():
     loop = feedback_loop(0.15)
     with pytest.warns(lmimor.LmimorWarning, match="infeasible") as caught:
