@@ -21,9 +21,9 @@ ITERATED_ORDER = 700
 # States, in all and for each input and output, above which the default tries a low-rank projection
 # of a model that is mostly zeros. Below them the dense route is as quick.
 PROJECTED_ORDER, PROJECTED_PER_SIGNAL = 150, 20
-# States up to which the default starts a plain model by LMIs too: any model, and one that needs
-# all its states. Beyond, measuring what the LMIs' pre-reduction lost costs more than all the rest.
-LMI_START, LMI_START_IF_ALL_MATTER = 150, 400
+# States up to which the default starts a plain model by LMIs too. Beyond, measuring what their
+# pre-reduction lost costs more than all the rest.
+LMI_START = 400
 # Subsystems times the cube of a loop's states, up to which level sets find the peaks at its ports.
 PORT_LEVEL_SETS = 4e7
 # States above which a subsystem of a large loop gets a stand-in, and the most that this may have.

@@ -62,7 +62,7 @@ def _several(
     solve = LmiSolve(partial(_extended, source, orders, limits.LMI_WORK, options))
     effort = _QUICK_EFFORT * options.get("effort", 1.0)
     quick = options | {"basis": "subsystem", "rounds": 0, "effort": effort}
-    if thorough and _suits_quick_lmis(source, sum(orders)):
+    if thorough and _suits_quick_lmis(source):
         if (left := seconds_left()) < np.inf:
             quick["time_limit"] = left / 2
         with suppress(*FAILURES, InputError), stage("finding a start by LMIs"):
@@ -71,15 +71,12 @@ def _several(
     return [replace(start, lmi=solve, **solve.record()) for start in starts]
 
 
-def _suits_quick_lmis(source: FactoredModel, order: int) -> bool:
+def _suits_quick_lmis(source: FactoredModel) -> bool:
     """Whether the start by LMIs is worth its time, of which most goes to a large model's norm."""
     model = source.model
     if seconds_left() <= 0 or not has_time_for(_LMI_START_SECONDS * model.order**3):
         return False
-    if model.structured or model.order <= limits.LMI_START:
-        return True
-    is_moderate = model.order <= limits.LMI_START_IF_ALL_MATTER
-    return is_moderate and source.significant(order).order == model.order
+    return model.structured or model.order <= limits.LMI_START
 
 
 def _extended(

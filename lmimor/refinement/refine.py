@@ -27,8 +27,9 @@ from lmimor.refinement.loops import as_loop, from_loop, with_untouched_blocks
 from lmimor.refinement.parameters import Freedom, Parameters
 from lmimor.refinement.preserve import DcGain, with_integrators
 from lmimor.refinement.problem import Limits, Problem
+from lmimor.refinement.race import MOST_RUNS, race
 from lmimor.refinement.responses import Response
-from lmimor.refinement.tuning import MOST_RUNS, POWERS, Budget, Run, Score, race
+from lmimor.refinement.tuning import POWERS, Budget, Run, Score
 from lmimor.refinement.twins import Groups, of_equal_order
 from lmimor.systems.integrators import split_integrators
 from lmimor.systems.triangular import TriangularModel

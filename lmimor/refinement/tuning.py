@@ -20,11 +20,8 @@ from lmimor.refinement.problem import Peaks, Problem
 
 POWERS = (8, 32, 128, 512, 2048)
 STEPS = 40
-MOST_RUNS = 5
-# One run is enough within this factor of the lower bound, or with so few unknowns.
-_NEARLY_BEST, _FEW = 1.3, 50
-# A network with more unknowns goes on gaining for three times as many stages.
-_MANY = 150
+# Up to so many unknowns count as few.
+FEW = 50
 # A patient run takes so many times the steps, to a tolerance that is so many times finer.
 _PATIENT, _FINER = 5, 5
 # A model is kept if its poles miss their limits by no more than the logarithm of this factor.
@@ -128,7 +125,7 @@ class Run:
     @property
     def is_patient(self) -> bool:
         """Subsystems can trade dynamics along long, flat valleys. Small ones can follow those."""
-        return len(self.best.members) > 1 and self.best.count <= _FEW
+        return len(self.best.members) > 1 and self.best.count <= FEW
 
     def stages(self, budget: Budget) -> float:
         """How many full ones the budget pays for."""
@@ -143,6 +140,21 @@ class Run:
         with suppress(*_NUMERICAL):
             self._descend(power, steps, budget)
         report(best=Best("error", self.error))
+
+    def repeat(self, power: float, budget: Budget, most: int, worthwhile: float) -> None:
+        """Stages at this power, while each lowers the error to this share.
+
+        At the last power, a descent that was still moving gets one more try and twice the stages,
+        since a peak that it had hidden between the points is on the grid by then.
+        """
+        is_last, may_stall = power == POWERS[-1], power == POWERS[-1]
+        for _ in range(most * (1 + is_last)):
+            before, self._is_moving = self.promise, False
+            self.stage(power, budget)
+            if self.promise > worthwhile * before:
+                if not (may_stall and self._is_moving):
+                    return
+                may_stall = False
 
     def restore(self, power: float, budget: Budget) -> None:
         """Further stages, until the model that the descent has reached keeps its guards."""
@@ -205,6 +217,7 @@ class Run:
             objective, objective.basis.shape[1], steps, tolerance, lambda _: budget.is_cut_short
         )
         budget.work -= self.step_work * (len(path) + 5)
+        self._is_moving = len(path) > steps
         # The poles of a large loop were not watched, so the path may have to be cut back.
         while len(path) > 1:
             poles = problem.poles(objective.matrix(path[-1]), order)
@@ -297,47 +310,3 @@ def step_work(
         + 5e-7 * (min(order, WATCHED_ORDER) ** 2 + states**2)
         + 3e-10 * order**3
     )
-
-
-def race(runs: Sequence[Run], budget: Budget, powers: Sequence[float]) -> Run:
-    """The best of these stable runs. The weaker ones drop out as the power rises."""
-    everyone = runs = sorted(runs, key=lambda run: run.promise)
-    # Several starts only if the best could still go all the way.
-    needed = len(powers) * (3 if runs[0].best.count > _MANY and len(runs[0].best.parts) > 2 else 1)
-    affordable = int((runs[0].stages(budget) - needed) / 1.5)
-    runs = runs[: max(1, min(affordable, MOST_RUNS if powers is POWERS else 2))]
-    with budget.share(0.85 if runs[0].problem.guards else 1.0):
-        for index, power in enumerate(powers):
-            # At first a stage that gains much is repeated, and at last one that gains anything.
-            worthwhile = 0.9 if index < 2 else 0.97 if power < POWERS[-1] else 0.998
-            for run in runs:
-                # Later stages and other runs must have their turn.
-                with budget.share((1 if power == powers[-1] else 0.45) / len(runs)):
-                    for _ in range(3 if len(runs) > 1 and not index else 6):
-                        before = run.promise
-                        run.stage(power, budget)
-                        if run.promise > worthwhile * before:
-                            break
-            runs = _survivors(runs, budget, index, len(powers))
-            if index and runs[0].promise > 1.5 * budget.goal > 0:  # higher powers gain less
-                break
-    for run in sorted(everyone, key=lambda run: run.promise) if powers is POWERS else ():
-        run.restore(powers[-1], budget)
-        if not run.score.miss or run.promise > 1.5 * budget.goal > 0:
-            break
-    return min(everyone, key=lambda run: run.score.rank)
-
-
-def _survivors(runs: Sequence[Run], budget: Budget, index: int, stages: int) -> list[Run]:
-    leader, *others = sorted(runs, key=lambda run: run.promise)
-    least = leader.promise
-    rivals = [
-        run for run in others[: max(0, 1 - index)] if 1.01 * least < run.promise < 1.5 * least
-    ]
-    # With many unknowns, runs that look alike for long can still end in different valleys.
-    promising = least > _NEARLY_BEST * budget.enough and (
-        leader.best.count > _FEW or leader.is_patient
-    )
-    if promising and leader.stages(budget) > 6 * stages and not budget.goal:
-        rivals = [run for run in others[:3] if run.promise < 1.15 * least] or rivals
-    return [leader, *rivals]
