@@ -9,6 +9,7 @@ MOST_RUNS = 5
 _NEARLY_BEST = 1.3
 # A network with more unknowns goes on gaining for three times as many stages.
 _MANY = 150
+_MOST_CYCLES = 5
 
 
 def race(runs: Sequence[Run], budget: Budget, powers: Sequence[float]) -> Run:
@@ -30,11 +31,23 @@ def race(runs: Sequence[Run], budget: Budget, powers: Sequence[float]) -> Run:
             runs = _survivors(runs, budget, index, len(powers))
             if index and runs[0].promise > 1.5 * budget.goal > 0:  # higher powers gain less
                 break
+        if runs[0].is_patient and powers is POWERS and not budget.goal:
+            _again(runs[0], budget)
     for run in sorted(everyone, key=lambda run: run.promise) if powers is POWERS else ():
         run.restore(powers[-1], budget)
         if not run.score.miss or run.promise > 1.5 * budget.goal > 0:
             break
     return min(everyone, key=lambda run: run.score.rank)
+
+
+def _again(run: Run, budget: Budget) -> None:
+    """Rise through the powers anew while that gains, since a low one widens a narrow valley."""
+    for _ in range(_MOST_CYCLES):
+        before = run.promise
+        for power in POWERS:
+            run.repeat(power, budget, 6, 0.998)
+        if run.promise > 0.998 * before:
+            return
 
 
 def _survivors(runs: Sequence[Run], budget: Budget, index: int, stages: int) -> list[Run]:
