@@ -102,7 +102,8 @@ def test_no_dense_step_has_the_models_size(G, monkeypatch):
     assert isinstance(result.certificate, ResidualCertificate)
 
 
-def test_the_start_by_lmis_is_left_out_where_it_would_cost_the_most():
+def test_the_start_by_lmis_is_left_out_where_it_would_cost_the_most(monkeypatch):
+    monkeypatch.setattr("lmimor.limits.LMI_START", rod().order - 1)
     with on_progress((lines := []).append):
         lmimor.reduce(rod(), 2, gramians="dense", certify=False, **QUICK)
     assert any("hankel" in line for line in lines)
