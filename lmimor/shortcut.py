@@ -5,17 +5,16 @@ than its own size. The projection is only tried: what it gives must be proven, a
 the dense route would prove it, or that route takes over.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from lmimor import limits
 from lmimor.arrays import Matrix, is_sparse
 from lmimor.errors import CertificateError, InputError, SolverError
-from lmimor.measures.error_norms import HINF
+from lmimor.measures.error_norms import Band, Norm
 from lmimor.pipeline import Pipeline
 from lmimor.preprocessing.low_rank import GramianProjection
 from lmimor.preprocessing.route import Route
@@ -27,8 +26,6 @@ from lmimor.reduction.evidence import Evidence
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Request
 from lmimor.reduction.result import Reduction
-from lmimor.reduction.starts import Builder, Starts
-from lmimor.refinement.options import Settings
 from lmimor.systems.operators import is_invertible
 from lmimor.systems.system import System
 
@@ -40,18 +37,7 @@ _ACCURATE = 1e-9
 _CLOSE, _NEAR_ROUNDING = 1.03, 1e-9
 
 
-def shortcut_for(
-    source: FactoredModel, build: Builder, options: Mapping[str, Any], usual: Callable[[], Pipeline]
-) -> Pipeline | None:
-    """The pipeline through a projection, with the `usual` one behind it, if that is worth a try."""
-    if (route := _projected_route(source)) is None:
-        return None
-    starts = Starts.of(build(route.end))
-    settings = Settings.of(options, options.get("unstable", "keep"), HINF, starts)
-    return Shortcut(route, starts, settings, HINF, options.get("certify"), Detour(usual))
-
-
-def _projected_route(source: FactoredModel) -> Route | None:
+def projected_route(source: FactoredModel, norm: Norm) -> Route | None:
     """The way through a low-rank projection, if that is likely to be quicker and is accurate."""
     G = source.model.model
     if source.gramians != "auto" or source.is_low_rank or source.model.structured:
@@ -65,10 +51,10 @@ def _projected_route(source: FactoredModel) -> Route | None:
     given = FactoredModel(source.model, "adi", source.if_unstable)
     try:
         with np.errstate(all="ignore"):
-            step = GramianProjection(given, HINF)
+            step = GramianProjection(given, norm)
     except (InputError, SolverError, np.linalg.LinAlgError):
         return None
-    is_accurate = step.distance < _ACCURATE * step.substitute.known_gain
+    is_accurate = step.distance < _ACCURATE * step.substitute.known_gain * norm.gain
     return Route(given, [step]) if is_accurate else None
 
 
@@ -116,12 +102,14 @@ def _proven_start(case: Case, gain: float) -> Reduction:
 def _proven(case: Case, gain: float, residuals: SparseProver) -> tuple[Case, Evidence]:
     """By residuals if they prove the bound closely, and otherwise by the dense proof."""
     candidate = case.candidate
-    exact = Measurement.between(case.claim.original.model, candidate.model, HINF)
+    exact = Measurement.between(case.claim.original.model, candidate.model, candidate.norm)
     if case.order <= limits.LARGE_ORDER:
         sampled = exact._replace(error=candidate.measurement.error, is_affordable=True)
         case = replace(case, candidate=replace(candidate, measurement=sampled))
-    evidence = prove(replace(case, certify=case.certify and None), None, residuals)
-    if case.certify is False or case.order > limits.QUICK_PROOF or _is_close(case, evidence, gain):
+    asked = case.certify if isinstance(candidate.norm, Band) else case.certify and None
+    evidence = prove(replace(case, certify=asked), None, residuals)
+    is_final = case.certify is False or isinstance(candidate.norm, Band)
+    if is_final or case.order > limits.QUICK_PROOF or _is_close(case, evidence, gain):
         return case, evidence
     # Beside a dense proof, the exact error costs little.
     notes = (
@@ -133,5 +121,9 @@ def _proven(case: Case, gain: float, residuals: SparseProver) -> tuple[Case, Evi
 
 
 def _is_close(case: Case, evidence: Evidence, gain: float) -> bool:
-    level = max(_CLOSE * (case.candidate.bound or 0.0), _NEAR_ROUNDING * gain)
+    """A band has no proof on either route, so there the projection need only be accurate."""
+    expected, norm = case.candidate.bound or 0.0, case.candidate.norm
+    if isinstance(norm, Band):
+        return expected <= _CLOSE * (case.inner.bound or 0.0)
+    level = max(_CLOSE * expected, _NEAR_ROUNDING * gain * norm.gain)
     return evidence.level == "proof" and evidence.bound is not None and evidence.bound <= level

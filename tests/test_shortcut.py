@@ -1,6 +1,7 @@
 """The default on sparse models of moderate size, which it projects if that can be proven."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -52,8 +53,39 @@ def test_a_dissipative_model_is_proven_by_residuals(stored):
     assert result.start.evidence == "proof"
 
 
-def test_the_dense_proof_follows_where_residuals_do_not_serve():
+def test_a_sampled_model_is_proven_by_residuals():
     G = rod(dt=0.2)
+    result = lmimor.reduce(G, 3, **QUICK)
+    assert (result.certificate.kind, result.evidence) == ("residual", "proof")
+    error = slycots_error(G, result.model)
+    assert error <= lmimor.verify(result) <= result.bound <= 1.03 * error
+
+
+def test_a_weighted_error_is_proven_through_a_stand_in(tmp_path):
+    G, W = rod(210), lmimor.System(-0.3, 0.3, 20.0, 0.1)
+    result = lmimor.reduce(G, 3, input_weight=W, **QUICK)
+    assert (result.certificate.kind, result.evidence) == ("small-gain", "proof")
+    error = slycots_error(G * W, result.model * W)
+    assert error <= result.bound <= 1.03 * error
+    lmimor.save(tmp_path / "proof.npz", result.certificate)
+    with pytest.warns(lmimor.LmimorWarning, match="weighted H∞"):
+        assert lmimor.verify(tmp_path / "proof.npz") == result.bound
+    claim = result.certificate.proved
+    louder = replace(claim, weights=replace(claim.weights, input=1.1 * claim.weights.input))
+    with pytest.raises(lmimor.CertificateError):
+        replace(result.certificate, proved=louder).check()
+
+
+def test_a_band_is_served_by_the_projection_and_has_no_hankel_lower_bound():
+    G = rod()
+    result = lmimor.reduce(G, 2, band=(1, 10), **QUICK)
+    assert is_projected(result) and (result.evidence, result.lower_bound) == ("estimate", None)
+    gaps = [abs(G(1j * w) - result.model(1j * w)) for w in np.geomspace(1, 10, 100)]
+    assert max(gaps) <= result.bound <= 1.01 * max(gaps)
+
+
+def test_the_dense_proof_follows_where_residuals_do_not_serve():
+    G = rod(dt=0.4)  # A is indefinite
     result = lmimor.reduce(G, 3, **QUICK)
     assert (is_projected(result), result.evidence, result.sampled) == (True, "proof", False)
     assert "sampling" not in "".join(result.notes)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 import lmimor
 from experiments import reporting
@@ -20,7 +21,10 @@ SIZES = {
     "states": (100, 300, 1000),
     "subsystems": (3, 10, 30, 100),
     "sparse": (100, 400, 784, 1296, 1936, 2116, 5041),
-    "sparse, discrete": (100, 400, 784, 2116, 5041),
+    "sparse, discrete": (100, 400, 784, 1296, 1936, 2116, 5041),
+    "sparse, weighted": (100, 400, 784, 1296, 1936, 2116, 5041),
+    "sparse, in a band": (100, 400, 784, 1296, 1936, 2116, 5041),
+    "sparse, not dissipative": (100, 400, 1000, 1900, 2100, 5000),
     "dense": (100, 300, 1000, 1900, 2100, 5000),
 }
 QUICK_SIZES = {"order": (2,), "states": (20,), "subsystems": (2,), "sparse": (169,), "dense": (20,)}
@@ -42,9 +46,17 @@ def heat(states: int) -> lmimor.System:
 
 
 def stepped_heat(states: int) -> lmimor.System:
-    """The same by implicit Euler steps. In discrete time there is only the dense proof."""
+    """The same by implicit Euler steps."""
     G, dt = heat(states), 1e-3
     return G.replace(A=G.E, E=G.E - dt * G.A, B=dt * G.B, dt=dt)
+
+
+def damped_masses(states: int) -> lmimor.System:
+    """A row of masses in positions and velocities, for which there is only the dense proof."""
+    n = states // 2
+    K, one = sp.diags_array([-1.0, 2.2, -1.0], offsets=[-1, 0, 1], shape=(n, n)), sp.eye_array(n)
+    A = sp.block_array([[None, one], [-K, -0.3 * one - 0.1 * K]], format="csc")
+    return lmimor.System(A, np.eye(states, 1, -n), np.eye(1, states, 8))
 
 
 def random_dense(states: int) -> lmimor.System:
@@ -58,7 +70,14 @@ KINDS = {
     "states": structure,
     "sparse": heat,
     "sparse, discrete": stepped_heat,
+    "sparse, weighted": heat,
+    "sparse, in a band": heat,
+    "sparse, not dissipative": damped_masses,
     "dense": random_dense,
+}
+OPTIONS = {
+    "sparse, weighted": {"input_weight": lmimor.System(-30.0, 30.0, 1.0, 0.1)},
+    "sparse, in a band": {"band": (10, 1e4)},
 }
 
 
@@ -68,7 +87,7 @@ def measure(varied: str, size: int, states: int) -> Row:
     else:
         model, order = (structure(states), size) if varied == "order" else (KINDS[varied](size), 10)
     start = time.process_time()
-    result = lmimor.reduce(model, order)
+    result = lmimor.reduce(model, order, **OPTIONS.get(varied, {}))
     row = {"seconds": time.process_time() - start, "bound": result.bound}
     row |= {"lower": result.lower_bound, "certified": result.certified}
     return row | {"refined": result.to_dict()["refined"]}

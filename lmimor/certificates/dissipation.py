@@ -27,6 +27,11 @@ B₀, C₀ near it, with states x₀. Let -(A₀ + A₀') > I, E₀ = E₀' > Δ
 ‖x₀‖ ≤ 4‖B₀‖. With ε the larger of ‖V'AV - A₀‖ and ‖Δ⁻¹ (V'EV - E₀) Δ⁻¹‖ / θ,
 
     ‖x - x₀‖ ≤ (‖V'B - B₀‖ + 4 ε ‖B₀‖) / (1/4 - ε).
+
+Discrete time: with s = 1 - 1/z, which maps |z| ≥ 1 into Re s ≥ 0, zE - A = z (sA - (A - E)). So all
+this is applied to the pencil (A, A - E), and the factor 1/z only lowers the distance. If rounding
+A - E changes it by η in the norm of S, the model moves by at most
+‖S^-½ B‖ ‖C S^-½‖ μ² η / (1 - μ η).
 """
 
 from dataclasses import dataclass, replace
@@ -58,6 +63,7 @@ from lmimor.resources import require_memory
 from lmimor.systems.system import System
 
 NOT_DISSIPATIVE = "A + A' is not negative definite, or too nearly singular to prove that it is."
+IN_DISCRETE_TIME = "In discrete time, A takes the place of E, and A - E that of A."
 _NO_MASS = "E is not positive definite, or too nearly singular to prove that it is."
 _SKEW_MASS = "E is not symmetric."
 _BAD_BASIS = "On the basis, S is not close to the identity or E is not close to diagonal."
@@ -75,6 +81,7 @@ class Dissipative:
 
     Attributes:
         skew: The κ of E, which is proven. That S > 0 is left to `Projected`.
+        is_image: Whether E and A are the A and the rounded A - E of a discrete model.
     """
 
     E: Matrix
@@ -84,18 +91,26 @@ class Dissipative:
     D: Array
     S: Matrix
     skew: float
+    is_image: bool
 
     @classmethod
     def of(cls, model: Model) -> "Dissipative":
         """Raises `CertificateError` with the hypothesis that fails."""
         if not isinstance(model, System):
             raise CertificateError("The model is an interconnection, and not one system.")
-        if model.is_discrete:
-            raise CertificateError("The model is in discrete time.")
         if not (model.order and model.D.size):
             raise CertificateError("The model has no states, no inputs or no outputs.")
         A = _rows(model.A)
         E = _rows(sp.eye_array(model.order) if model.E is None else model.E)
+        if not model.is_discrete:
+            return cls._scaled(model, E, A)
+        try:
+            return cls._scaled(model, A, _rows(A - E))
+        except CertificateError as failure:
+            raise CertificateError(f"{IN_DISCRETE_TIME} {failure}") from None
+
+    @classmethod
+    def _scaled(cls, model: System, E: Matrix, A: Matrix) -> "Dissipative":
         sign = -1.0 if np.all(E.diagonal() < 0) else 1.0
         if not np.all(sign * E.diagonal() > 0):
             raise CertificateError(_NO_MASS)
@@ -104,7 +119,7 @@ class Dissipative:
         skew, powers = _proven_mass(sign * E), _unit_powers(A)
         E, A = _congruent(sign * E, powers), _congruent(sign * A, powers)
         B, C = _exactly(sign * model.B, powers[:, None]), _exactly(model.C, powers)
-        return cls(E, A, B, C, model.D, _rows((A + A.T) / -2), skew)
+        return cls(E, A, B, C, model.D, _rows((A + A.T) / -2), skew, model.is_discrete)
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -145,7 +160,7 @@ class Projected:
 
     Attributes:
         small: Gv, rounded to floats.
-        rounding: At least the H∞ distance between the two.
+        rounding: At least the H∞ distance between the two, and what rounding an image has cost.
         factor: At least μ.
     """
 
@@ -170,6 +185,19 @@ class Projected:
         self._blur = _blur(E - E0, A - A0, self.small)
         reach, drift = self._state_bounds(B)
         self.rounding = (length(C0.high) * drift + length((C - C0).magnitude()) * reach) * ROOM
+        if model.is_image:
+            if not (change := self.factor * EPS * norm_above(model.A) / metric.least) < _MOST_DOUBT:
+                raise CertificateError(NOT_DISSIPATIVE)
+            sides = metric.inverse_norm(model.B) * metric.inverse_norm(model.C.T)
+            self.rounding = (self.rounding + sides * self.factor * change / (1 - change)) * ROOM
+
+    @property
+    def stand_in(self) -> BallSystem:
+        """`small` in the model's own time domain."""
+        small = self.small
+        if not self._model.is_image:
+            return small
+        return replace(small, E=small.E - small.A, A=small.E, discrete=True)
 
     def residual(self, dual: bool) -> Residual:
         model, small, (EV, AV), (E, A) = self._model, self.small, self._images, self._balls

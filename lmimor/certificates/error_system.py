@@ -1,7 +1,5 @@
 """The error system of two stored models, with every rounding error of its formation enclosed."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from lmimor.certificates.claim import Claim
@@ -9,9 +7,9 @@ from lmimor.certificates.hidden import without_hidden
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError
 from lmimor.models.ball_system import BallSystem
 from lmimor.models.hidden_modes import enclosed_without
-from lmimor.models.interconnection import Interconnection, Model
+from lmimor.models.interconnection import Model, parts_of
 from lmimor.resources import blas_threads, fits_in_memory, require_memory
-from lmimor.systems.system import System, common_sample_time
+from lmimor.systems.system import common_sample_time
 
 # The time grows with the cube of the states: this many take over ten minutes on one core.
 MOST_STATES = 3000
@@ -71,7 +69,7 @@ def model_enclosures(claim: Claim) -> list[BallSystem]:
         if weights is None or sizes != (original.n_inputs, original.n_outputs):
             raise CertificateError("A weighted error needs weights that fit the models.")
         models += [weights.input, weights.output]
-    parts = [part for model in models for part in _parts(model)]
+    parts = [part for model in models for part in parts_of(model)]
     try:
         discrete = bool(common_sample_time(parts))
     except InputError:
@@ -104,11 +102,7 @@ def require_fit(order: int, signals: int) -> None:
     require_memory(_BYTES_PER_ENTRY * (order + signals) ** 2, what, remedy)
 
 
-def _parts(model: Model) -> Sequence[System]:
-    return model.subsystems if isinstance(model, Interconnection) else [model]
-
-
 def _signals(model: Model) -> int:
     """The external inputs and outputs, or the subsystems' if those are more."""
-    inner = sum(part.n_inputs + part.n_outputs for part in _parts(model))
+    inner = sum(part.n_inputs + part.n_outputs for part in parts_of(model))
     return max(inner, model.n_inputs + model.n_outputs)

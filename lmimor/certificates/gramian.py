@@ -26,7 +26,7 @@ from lmimor.errors import CertificateError, ProblemTooLargeError
 from lmimor.measures.norms import is_stable
 from lmimor.measures.peak.distance import ENTRY_ROUNDING, distance_bound, rounding_allowance
 from lmimor.measures.peak.level_sets import PEAK_TOLERANCE
-from lmimor.models.interconnection import Interconnection, Model
+from lmimor.models.interconnection import Interconnection, Model, parts_of
 from lmimor.models.partition import Partitioned
 from lmimor.resources import blas_threads
 from lmimor.systems.realization import Basis, solve_regular
@@ -204,7 +204,9 @@ class GramianCertificate(Certificate):
         )
         if self.bases is not None and isinstance(reduced.model, Interconnection):
             # An untouched subsystem is the working one in other states.
-            triples = zip(*map(_parts, (reduced, self.original, truncated)), strict=True)
+            triples = zip(
+                *(parts_of(G.model) for G in (reduced, self.original, truncated)), strict=True
+            )
             reduced = reduced.with_subsystems(
                 [
                     new if new.order == old.order and _has_same_matrices(given, old) else given
@@ -253,7 +255,7 @@ def with_untouched(
     """The truncation with the original of each subsystem that keeps all its states."""
     if isinstance(original.model, System):
         return truncated
-    pairs = zip(_parts(truncated), original.model.subsystems, orders, strict=True)
+    pairs = zip(parts_of(truncated.model), original.model.subsystems, orders, strict=True)
     return truncated.with_subsystems([old if old.order == r else new for new, old, r in pairs])
 
 
@@ -292,7 +294,7 @@ def _basis_rounding(proof: CheckedGramians, bases: tuple[Array, ...]) -> float:
 
 
 def _is_same(first: Partitioned, second: Partitioned, tolerance: float = 0.0) -> bool:
-    pairs = zip(_parts(first), _parts(second), strict=True)
+    pairs = zip(parts_of(first.model), parts_of(second.model), strict=True)
     return all(_has_same_matrices(one, other, tolerance) for one, other in pairs)
 
 
@@ -303,7 +305,3 @@ def _has_same_matrices(first: System, second: System, tolerance: float = 0.0) ->
         return bool(X.shape == Y.shape and largest_entry(X - Y) <= tolerance * largest_entry(X))
 
     return all(agree(getattr(first, name), getattr(second, name)) for name in "ABCDE")
-
-
-def _parts(model: Partitioned) -> tuple[System, ...]:
-    return (model.model,) if isinstance(model.model, System) else model.model.subsystems

@@ -12,7 +12,7 @@ from lmimor.certificates.claim import Claim
 from lmimor.certificates.dissipation import Dissipative, Projected
 from lmimor.certificates.error_system import require_fit
 from lmimor.certificates.inequality import Storage, check_gain, require_floats
-from lmimor.errors import CertificateError
+from lmimor.errors import CertificateError, InputError
 from lmimor.models.ball_system import BallSystem
 from lmimor.models.interconnection import as_system
 from lmimor.resources import blas_threads
@@ -75,7 +75,7 @@ class ResidualCertificate(BoundedRealCertificate):
                     f"The residuals allow a distance of {found:.6g} from the projection, and the "
                     f"certificate claims {distance:.6g}."
                 )
-            error = projected_error(projected.small, self.proved)
+            error = projected_error(projected.stand_in, self.proved)
             check_gain(error, self.storage, self.gain, stable=True)
             if not sum_above(self.gain, distance) <= self.bound < np.inf:
                 raise CertificateError(
@@ -119,14 +119,16 @@ def require_served(claim: Claim) -> None:
     full, small = as_system(claim.original.model), as_system(claim.reduced.model)
     if full.D.shape != small.D.shape:
         raise CertificateError("The two models differ in their inputs or outputs.")
-    if common_sample_time([full, small]):
-        raise CertificateError("The model is in discrete time.")
+    try:
+        common_sample_time([full, small])
+    except InputError:
+        raise CertificateError("The two models differ in their sample time.") from None
 
 
 def projected_error(small: BallSystem, claim: Claim) -> BallSystem:
     """Gv - Gr."""
     require_fit(small.order + claim.reduced.order, small.signals)
-    return small - BallSystem.of(claim.reduced.model, False)
+    return small - BallSystem.of(claim.reduced.model, small.discrete)
 
 
 def sum_above(first: float, second: float) -> float:

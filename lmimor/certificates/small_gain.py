@@ -30,7 +30,13 @@ from lmimor.certificates.matching import differences
 from lmimor.equations.precision.balls import Ball
 from lmimor.errors import CertificateError
 from lmimor.models.ball_system import BallSystem
-from lmimor.models.interconnection import Interconnection, Model, wiring_matrices
+from lmimor.models.interconnection import (
+    Interconnection,
+    Model,
+    parts_of,
+    wiring_matrices,
+    with_parts,
+)
 from lmimor.models.partition import Partitioned
 from lmimor.resources import blas_threads
 from lmimor.systems.system import System, common_sample_time, label
@@ -82,10 +88,9 @@ class SmallGainCertificate(BoundedRealCertificate):
     def check(self) -> float:
         with as_failed_check(), blas_threads():
             require_served(self.proved)
-            models = self.original.model, self.reduced.model
             small = [
                 model if chain is None else self._carried(model, chain)
-                for model, chain in zip(models, self.chains, strict=True)
+                for model, chain in zip(loops_of(self.proved), self.chains, strict=True)
             ]
             check_gain(error_between(*small), self.storage, self.gain, stable=True)
             if not (total := total_above(self.gain, self.chains)) <= self.bound < np.inf:
@@ -118,6 +123,10 @@ class SmallGainCertificate(BoundedRealCertificate):
         return small
 
     @property
+    def _is_on_boundary_only(self) -> bool:
+        return False
+
+    @property
     def prereduction(self) -> float:
         return total_above(0.0, self.chains)
 
@@ -127,14 +136,14 @@ class SmallGainCertificate(BoundedRealCertificate):
 
 
 def require_served(claim: Claim) -> None:
-    """Refuse a claim that is not about the plain H∞ error of two models in one time domain."""
-    if claim.norm != "hinf":
+    """Refuse a claim that is not about the H∞ error of two models in one time domain."""
+    if claim.norm != ("hinf" if claim.weights is None else "weighted") or claim.hidden is not None:
         raise CertificateError(
-            f"Stand-ins for large subsystems serve the plain H∞ norm, and not {claim.norm_name}."
+            "Stand-ins for large subsystems serve the plain or weighted H∞ norm of a stable loop, "
+            f"and not {claim.norm_name}."
         )
     require_plain(claim)
-    models = claim.original.model, claim.reduced.model
-    common_sample_time([part for model in models for part in parts_of(model)])
+    common_sample_time([part for model in loops_of(claim) for part in parts_of(model)])
 
 
 def require_small_gain(gain: float) -> None:
@@ -145,12 +154,12 @@ def require_small_gain(gain: float) -> None:
         )
 
 
-def parts_of(model: Model) -> Sequence[System]:
-    return model.subsystems if isinstance(model, Interconnection) else [model]
-
-
-def with_parts(loop: Interconnection, parts: dict[int, System]) -> Interconnection:
-    return loop.replace(subsystems=[parts.get(i, own) for i, own in enumerate(loop.subsystems)])
+def loops_of(claim: Claim) -> tuple[Model, Model]:
+    """The two models, with any weights as further subsystems."""
+    original, reduced = claim.original.model, claim.reduced.model
+    if claim.weights is None:
+        return original, reduced
+    return claim.weights.around(original), claim.weights.around(reduced)
 
 
 def error_between(original: Model, reduced: Model) -> BallSystem:

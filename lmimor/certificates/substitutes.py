@@ -21,7 +21,7 @@ from lmimor.equations.schur import boundary_distance
 from lmimor.errors import CertificateError
 from lmimor.measures.norms import hinf_norm, is_stable, poles
 from lmimor.measures.peak.sampling import sampled_error
-from lmimor.models.interconnection import Interconnection, Model, as_system
+from lmimor.models.interconnection import Model, as_system, parts_of
 from lmimor.models.partition import Partitioned
 from lmimor.systems.coprime import right_coprime_factors
 from lmimor.systems.descriptor import is_singular_only_to_rounding, proper_form
@@ -101,7 +101,7 @@ def _errors(
     if not is_within(claim):
         if covers(plain := _as_hinf(claim)):
             yield bound, "checked", ()
-        if any(map(is_large, _parts(claim.original.model))):
+        if any(map(is_large, parts_of(claim.original.model))):
             error = sampled_error(plain.original.model, plain.reduced.model)
             yield error, "estimate", (_SAMPLED.format(name),)
             return
@@ -109,7 +109,7 @@ def _errors(
     notes: tuple[str, ...] = ()
     peak_only = () if claim.norm == "linf" or needs_stability(claim) else (BOUNDARY_ONLY,)
     yield _error(claim), evidence, peak_only
-    if any(map(is_singular_only_to_rounding, _parts(claim.original.model))):
+    if any(map(is_singular_only_to_rounding, parts_of(claim.original.model))):
         claim, evidence, notes = _each(claim, _proper), "estimate", (_AS_SINGULAR,)
         yield _error(claim), evidence, (*notes, *peak_only)
     if claim.norm in ("linf", "weighted") and not is_stable(claim.original.model):
@@ -191,7 +191,3 @@ def _each(claim: Claim, change: Callable[[Model], Model]) -> Claim:
 
 def _between(claim: Claim, original: Model, reduced: Model) -> Claim:
     return replace(claim, original=Partitioned.of(original), reduced=Partitioned.of(reduced))
-
-
-def _parts(model: Model) -> tuple[System, ...]:
-    return model.subsystems if isinstance(model, Interconnection) else (model,)

@@ -7,10 +7,11 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
-from lmimor.certificates.small_gain import Chain, Gain, SmallGainCertificate, parts_of
+from lmimor.certificates.small_gain import Chain, Gain, SmallGainCertificate, loops_of
 from lmimor.errors import InputError
 from lmimor.io.encoding import decode_model, encode_model
 from lmimor.io.entries import decode_storage, encode_storage, floats, values
+from lmimor.models.interconnection import parts_of
 from lmimor.models.partition import Partitioned
 from lmimor.systems.system import System
 
@@ -43,8 +44,8 @@ def decode_chains(
 ) -> SmallGainCertificate:
     first, second = (_chain(arrays, prefix) for prefix in _CHAINS)
     subsystems: dict[int, System] = {}
-    for chain, side in ((second, common.reduced), (first, common.original)):
-        subsystems |= zip(chain.links if chain else (), parts_of(side.model), strict=False)
+    for chain, side in zip((second, first), reversed(loops_of(common.proved)), strict=True):
+        subsystems |= zip(chain.links if chain else (), parts_of(side), strict=False)
     links = []
     for number in range(values(arrays, "stand_ins", "i")):
         if number not in subsystems:

@@ -8,7 +8,7 @@ from typing import Any
 from lmimor import options as table
 from lmimor.deadline import time_limit
 from lmimor.errors import InputError, UnstableError
-from lmimor.measures.error_norms import HINF, Band, Hinf, Linf, Norm
+from lmimor.measures.error_norms import Band, Hinf, Linf, Norm
 from lmimor.measures.norms import is_stable
 from lmimor.measures.weights import Weights
 from lmimor.methods.given import given_starts
@@ -32,7 +32,7 @@ from lmimor.reduction.starts import Builder, Starts
 from lmimor.refinement.options import Settings, refines
 from lmimor.refinement.orders import refine
 from lmimor.resources import blas_threads
-from lmimor.shortcut import shortcut_for
+from lmimor.shortcut import Detour, Shortcut, projected_route
 
 
 @dataclass(frozen=True)
@@ -108,12 +108,14 @@ class Method(Traits):
         if self.screen is not None and not source.is_low_rank:
             self.screen(source, (request and (request.orders or request.total)) or 0, own)
         with blas_threads():
-            is_plain = norm == HINF and treatment.name in ("keep", "error") and first is None
+            is_plain = treatment.name in ("keep", "error") and first is None
             may_project = shortcut and self.may_project and self.may_project(own)
             if may_project and is_plain and not treatment.dense_option:
                 usual = partial(self.pipeline, model, options, request, shortcut=False)
-                if quick := shortcut_for(source, partial(self.build, **own), options, usual):
-                    return quick
+                if short := projected_route(source, norm):
+                    build = partial(self.build, **own)
+                    plan = partial(self._planned, short, treatment, norm, options)
+                    return plan(build, (), Detour(usual), Shortcut)
             if self.absolute:
                 dense_option = option_on_states(own)
                 own_states = dense_option is not None or depends_on_states(own)
@@ -162,6 +164,7 @@ class Method(Traits):
         build: Builder,
         notes: tuple[str, ...],
         fallback: Callable[[Exception], Pipeline] | None,
+        kind: type[Pipeline] = Pipeline,
     ) -> Pipeline:
         """The starts for the route's end in this norm, and the settings of their refinement."""
         if refines(options) and not self.absolute:
@@ -195,7 +198,7 @@ class Method(Traits):
                 raise type(error)(f"{caveat}{error}") from None
             raise
         route = route._replace(notes=(*route.notes, *notes))
-        return Pipeline(route, starts, settings, norm, options.get("certify"), fallback)
+        return kind(route, starts, settings, norm, options.get("certify"), fallback)
 
 
 def _taking_over(

@@ -21,7 +21,7 @@ from lmimor.equations.precision.balls import Ball
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import CertificateError
 from lmimor.models.ball_system import BallSystem
-from lmimor.models.interconnection import Interconnection, Model, as_system
+from lmimor.models.interconnection import Model, as_system, parts_of
 from lmimor.systems.realization import state_scales
 from lmimor.systems.system import System
 
@@ -71,7 +71,7 @@ class Remainder(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Remainder":
-        parts = model.subsystems if isinstance(model, Interconnection) else [model]
+        parts = parts_of(model)
         if any(part.E is not None for part in parts):  # in the states that the proof has
             ball = _without_E(BallSystem.of(model))
             G = System(ball.A.high, ball.B.high, ball.C.high, ball.D.high, dt=model.dt)

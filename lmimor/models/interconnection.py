@@ -1,6 +1,6 @@
 """Subsystems and the wiring between them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
@@ -181,6 +181,16 @@ def as_model(model: Any) -> Model:
 def as_system(model: Any) -> System:
     """Any accepted kind of model as a `System`; an `Interconnection` gives its closed loop."""
     return model.closed_loop() if isinstance(model, Interconnection) else as_plain_system(model)
+
+
+def parts_of(model: Model) -> Sequence[System]:
+    """The subsystems of a loop, or a plain model alone."""
+    return model.subsystems if isinstance(model, Interconnection) else [model]
+
+
+def with_parts(loop: Interconnection, parts: Mapping[int, System]) -> Interconnection:
+    """The loop with other subsystems in these positions."""
+    return loop.replace(subsystems=[parts.get(*pair) for pair in enumerate(loop.subsystems)])
 
 
 def wiring_matrices(loop: Interconnection) -> dict[str, Matrix]:

@@ -10,7 +10,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.equations.sparse.factors import StalledError
 from lmimor.errors import InputError, UnstableError
-from lmimor.measures.error_norms import Band, Norm
+from lmimor.measures.error_norms import HINF, Band, Norm
 from lmimor.measures.low_rank import LowRankModel, dense_is_affordable
 from lmimor.measures.peak.sampling import resonances, sampled_peak
 from lmimor.measures.weights import Weights
@@ -75,7 +75,7 @@ class GramianProjection(LowRankSubstitute):
     _factors = "Gramians"
 
     def __init__(self, given: FactoredModel, norm: Norm) -> None:
-        self._weights = norm.weights
+        self._weights, self._is_plain = norm.weights, norm == HINF
         self._route = "adi" if given.gramians == "auto" else given.gramians
         low_rank = LowRankModel(given.model, self._route)
         with stage("projecting onto the states that matter"):
@@ -99,7 +99,7 @@ class GramianProjection(LowRankSubstitute):
 
     def _lower_bound(self, order: int) -> float | None:
         """ADI approaches the Gramians from below, and so their values. Projections need not."""
-        if self._route != "adi" or self._weights is not None:
+        if self._route != "adi" or not self._is_plain:
             return None
         return max(0.0, float(self._hankel[order:].max(initial=0.0)) - self._inexactness)
 

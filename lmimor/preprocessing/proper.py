@@ -5,7 +5,7 @@ from dataclasses import replace
 from lmimor.errors import InputError
 from lmimor.measures.low_rank import singular_blocks
 from lmimor.measures.peak.distance import rounding_allowance
-from lmimor.models.interconnection import Interconnection
+from lmimor.models.interconnection import Interconnection, parts_of
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.base import FewerStates
 from lmimor.preprocessing.substitution import Substitution
@@ -50,7 +50,7 @@ class ProperPart(FewerStates):
     def __init__(self, given: FactoredModel, proper: Partitioned) -> None:
         super().__init__(given, given.derived(proper))
         model = given.model.model
-        parts = model.subsystems if isinstance(model, Interconnection) else [model]
+        parts = parts_of(model)
         self.obstacle = _ONLY_TO_ROUNDING * any(map(is_singular_only_to_rounding, parts))
 
     def _amend(self, result: Candidate, inner: Candidate) -> Candidate:

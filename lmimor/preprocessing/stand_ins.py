@@ -5,14 +5,13 @@ from functools import partial
 
 from lmimor import limits
 from lmimor.certificates.matching import differences
-from lmimor.certificates.small_gain import with_parts
 from lmimor.equations.sparse.factors import StalledError
 from lmimor.errors import SolverError
 from lmimor.measures.error_norms import Band, Norm
 from lmimor.measures.interpolant import stable_interpolant
 from lmimor.measures.low_rank import dense_is_affordable
 from lmimor.measures.peak.sampling import sampled_error
-from lmimor.models.interconnection import Interconnection, Model
+from lmimor.models.interconnection import Interconnection, Model, with_parts
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.base import FewerStates
 from lmimor.preprocessing.low_rank import sampled_beside

@@ -12,7 +12,7 @@ from lmimor.equations.schur import boundary_distance
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError, UnstableError
 from lmimor.measures.norms import poles
 from lmimor.measures.weights import Weights
-from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
+from lmimor.models.interconnection import Model, as_model, as_system, parts_of
 from lmimor.models.partition import Partitioned
 from lmimor.proving.bounded_real import prove_gain
 from lmimor.proving.coprime import prove_by_factors
@@ -107,7 +107,7 @@ def certify(
 
 def is_large_and_sparse(model: Model) -> bool:
     """Whether the proof by residuals is tried before the dense one."""
-    parts = model.subsystems if isinstance(model, Interconnection) else [model]
+    parts = parts_of(model)
     return any(map(is_large, parts))
 
 

@@ -18,17 +18,17 @@ from lmimor.certificates.small_gain import (
     Gain,
     SmallGainCertificate,
     error_between,
+    loops_of,
     paths,
     require_served,
     require_small_gain,
     tapped,
     total_above,
-    with_parts,
 )
 from lmimor.errors import CertificateError, InputError, SolverError, UnstableError
 from lmimor.measures.low_rank import LowRankModel
 from lmimor.measures.peak.level_sets import local_peak
-from lmimor.models.interconnection import Interconnection, Model, as_system
+from lmimor.models.interconnection import Interconnection, Model, as_system, with_parts
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.stand_ins import large_members, part_name
 from lmimor.progress import stage
@@ -57,7 +57,7 @@ class Chained(NamedTuple):
 
 
 def has_large_parts(claim: Claim) -> bool:
-    return bool(large_members(claim.original.model))
+    return bool(large_members(loops_of(claim)[0]))
 
 
 def is_close(certificate: SmallGainCertificate) -> bool:
@@ -198,7 +198,7 @@ class _Loop:
 
 def _chained(claim: Claim, most_dense: int) -> Chained:
     large: list[_Large] = []
-    loops = [_Loop(side.model, large) for side in (claim.original, claim.reduced)]
+    loops = [_Loop(side, large) for side in loops_of(claim)]
     _require_affordable(large, loops, most_dense)
     for each in large:
         each.analyze(most_dense)

@@ -49,14 +49,18 @@ class _Sample(NamedTuple):
 
 
 def find_basis(model: Dissipative, reduced: Callable[[Array], Array]) -> Found:
-    """`reduced` gives the response of the reduced model at points s, one matrix after another."""
+    """`reduced` gives the reduced model's response at points s or z, one matrix after another."""
     space = _Space(model)
     pencil = SparsePencil(model.A, model.E)
     while True:
         points = space.points()
         samples = space.sample(points)
-        responses = space.ports[1].T @ samples[0].states + model.D
-        error = np.linalg.norm(responses - reduced(points), 2, axis=(1, 2)).max()
+        places, states = points, samples[0].states
+        if model.is_image:
+            places = np.exp(1j * np.minimum(points.imag, np.pi))
+            states = space.sample(1 - 1 / places)[0].states / places[:, None, None]
+        responses = space.ports[1].T @ states + model.D
+        error = np.linalg.norm(responses - reduced(places), 2, axis=(1, 2)).max()
         shares = [each.peak / size for each, size in zip(samples, space.sizes, strict=True)]
         wanted = max(np.sqrt(SHARE * error / space.sizes[0] / space.sizes[1]), _LEAST_RESIDUAL)
         before = space.size

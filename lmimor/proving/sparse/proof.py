@@ -28,8 +28,8 @@ from lmimor.systems.descriptor import proper_form
 from lmimor.systems.triangular import TriangularModel
 
 HYPOTHESES = (
-    "The proof for large sparse models needs the H∞ norm, and one system in continuous time with "
-    "E = E' > 0 and A + A' < 0."
+    "The proof for large sparse models needs the H∞ norm, and one system with E = E' > 0 and "
+    "A + A' < 0."
 )
 # Another machine rounds differently, and must still find the distance within the stated one.
 _SPARE = 1.1
@@ -92,7 +92,7 @@ def _projection(claim: Claim) -> tuple[Projection, BallSystem]:
     distance = _SPARE * (distance + projected.rounding)
     if not distance < np.inf:
         raise CertificateError("The residuals overflow. Rescale the inputs and outputs.")
-    return Projection(basis, shift, sides[0], sides[1], distance), projected.small
+    return Projection(basis, shift, sides[0], sides[1], distance), projected.stand_in
 
 
 def _factors(residual: Residual, expected: float) -> tuple[Array, Array]:

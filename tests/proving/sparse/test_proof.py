@@ -136,6 +136,27 @@ def test_the_hypothesis_that_fails_is_named(changes, reason):
         SparseProver()(claim(HEAT.replace(**changes), lmimor.System([], [], [], 0.0)))
 
 
+@settings(max_examples=8)
+@given(seeds, st.sampled_from([1e-5, 1e-2, 1.0]))
+def test_the_bound_of_implicit_steps_holds(seed, step):
+    G = dissipative(seed)
+    G = G.replace(A=sp.csr_array(G.E), E=G.E - step * G.A, B=step * G.B, dt=step)
+    reduced = truncated(G, 5)
+    found = SparseProver()(claim(G, reduced))
+    error = slycot_error(G, reduced)
+    assert error * (1 - 1e-6) <= decode(encode(found)).check() <= 1.05 * error
+
+
+def test_the_distance_of_a_sampled_model_is_attained():
+    G = lmimor.System(sp.diags_array([0.5, 0.75]), [1, 3], [1, 3], dt=1)  # 9 / (z - 0.75) is missed
+    projected = Projected(Dissipative.of(G), np.array([[2.0], [0.0]]), 1e-3)
+    small, residual = projected.stand_in, projected.residual(False)
+    assert small.A.high / small.E.high == pytest.approx(0.5)
+    J, T = proof._factors(residual, 0.0)
+    gain = proof.prove_gain(residual.output(T), stable=True).bound
+    assert 36 <= residual.peak(J, T, gain) ** 2 <= 36.5
+
+
 def test_a_hidden_unstable_state_is_found_by_the_check():
     kept = certificate()
     G, V = kept.original.model, kept.projection.basis
