@@ -10,8 +10,13 @@ import lmimor
 from experiments.benchmarks.network_scaling import KEPT, chain
 from lmimor.deadline import seconds_left, time_limit
 from lmimor.examples import sandberg_system
+from lmimor.methods.starts import ClassicalStarts
+from lmimor.models.partition import Partitioned
 from lmimor.progress import expect, on_progress, report, whole_stage
+from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import lowest_order
+from lmimor.refinement.guards import Guards
+from lmimor.refinement.responses import Response
 
 
 @pytest.fixture
@@ -105,3 +110,60 @@ def test_slow_guards_are_announced_and_leave_no_time_to_share_a_total(clock, mon
         lmimor.reduce(lmimor.examples.feedback_loop(), 8, time_limit=1, effort=0.01)
     assert sum("the guards may take about 9 seconds" in line for line in lines) == 1
     assert not any("trying orders" in line for line in lines)
+
+
+def late_lines(clock, model, **asked):
+    """The result and the progress of a call whose time is up from its first line."""
+    lines = []
+
+    def jump(line):
+        lines.append(line)
+        clock.now = 10.0
+
+    with on_progress(jump):
+        return lmimor.reduce(model, **asked, time_limit=1), lines
+
+
+def test_a_bisection_takes_no_step_that_would_end_late(clock):
+    def attempt(order):
+        clock.now += 10
+        return SimpleNamespace(model=SimpleNamespace(order=order)) if order >= 5 else None
+
+    with time_limit(65):
+        assert lowest_order(attempt, 0, 100).model.order == 6
+    assert clock.now == 60
+
+
+@pytest.mark.parametrize("asked", [{"order": 3}, {"tol": "5%"}])
+def test_a_late_band_does_without_limited_gramians(clock, monkeypatch, asked):
+    monkeypatch.setattr("lmimor.methods.auto.LimitedAnalysis", None)
+    G = sandberg_system(12)
+    result, _ = late_lines(clock, G, band=(0.5, 2), **asked)
+    gaps = lmimor.frequency_response(G - result.model, [0.5, 1, 1.5, 2])
+    assert result.norm == "band" and abs(gaps).max() <= result.bound * (1 + 1e-9)
+
+
+def test_a_late_search_sets_no_guards_for_orders_that_miss(clock, monkeypatch):
+    calls, around = [], Guards.around
+    monkeypatch.setattr(Guards, "around", lambda *args: calls.append(1) or around(*args))
+    result, lines = late_lines(clock, lmimor.examples.feedback_loop(), tol="1%")
+    assert result.certified
+    assert 0 < len(calls) < sum(line.startswith("trying") and ":" not in line for line in lines) - 1
+
+
+def test_the_orders_of_a_search_share_the_modes_of_the_model(clock, monkeypatch):
+    made = []
+    monkeypatch.setattr(
+        "lmimor.refinement.refine.Response", lambda *args: made.append(1) or Response(*args)
+    )
+    _, lines = late_lines(clock, lmimor.examples.feedback_loop(), tol="1%")
+    assert sum(line.startswith("trying") and ":" not in line for line in lines) > len(made) == 1
+
+
+def test_a_start_that_was_slow_is_not_made_again_after_the_limit(clock):
+    def slow_hankel(line):
+        clock.now += 0.6 * line.endswith("(hankel)")
+
+    starts = ClassicalStarts(FactoredModel(Partitioned.of(sandberg_system(12))))
+    with on_progress(slow_hankel), time_limit(0.5):
+        assert [len(starts.at((order,))) for order in (2, 3)] == [3, 2]

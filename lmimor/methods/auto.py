@@ -16,7 +16,7 @@ from lmimor.legacy import removed
 from lmimor.measures.error_norms import Band
 from lmimor.methods.balancing.balanced import BalancedAnalysis
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
-from lmimor.methods.balancing.frequency_limited import LimitedAnalysis
+from lmimor.methods.balancing.frequency_limited import LimitedAnalysis, limited_seconds
 from lmimor.methods.method import Method
 from lmimor.methods.sandberg.base import LmiAnalysis
 from lmimor.methods.sandberg.extended import EXTENDED, analyze_with_lmis
@@ -34,6 +34,8 @@ from lmimor.resources import blas_threads
 _QUICK_EFFORT = 0.25
 # Times the cube of the order, what that start may take where its error is near rounding.
 _LMI_START_SECONDS = 1e-7
+# And what a reduction in a band takes besides its limited Gramians.
+_BAND_SECONDS = 1e-8
 
 
 class _OrdinaryGramians(SubsystemAnalysis):
@@ -89,7 +91,8 @@ def _extended(
 def band_starts(source: FactoredModel, band: Band, build: Builder) -> Starts:
     """Starts from limited Gramians, and from the ordinary ones, which are more often stable.
 
-    With one limited Gramian and one ordinary one, a plain model stays stable.
+    With one limited Gramian and one ordinary one, a plain model stays stable. A time limit may
+    leave only the ordinary ones.
     """
     ordinary = Starts.of(build(source))
     if not ordinary.is_choice:
@@ -97,6 +100,10 @@ def band_starts(source: FactoredModel, band: Band, build: Builder) -> Starts:
             "A band needs refinement, which is not done with an option of the LMIs or for a "
             'model this large. Leave those options out, or use method="subsystem".'
         )
+    order = source.model.order
+    if not has_time_for(limited_seconds(source.form, band) + _BAND_SECONDS * order**3):
+        several = partial(_in_band, "", [], ordinary)
+        return Starts(ordinary.analysis, several, is_choice=True)
     limited = LimitedAnalysis(source, band, "subsystem" if source.model.structured else "balanced")
     both, whole = limited.factors, source.factors
     factors = (both, replace(both, Lq=whole.Lq), replace(both, Lp=whole.Lp))
@@ -107,9 +114,11 @@ def band_starts(source: FactoredModel, band: Band, build: Builder) -> Starts:
 def _in_band(
     method: str, sides: Sequence[SubsystemAnalysis], ordinary: Starts, orders: Orders, _: bool
 ) -> list[Candidate]:
-    found = []
+    found: list[Candidate] = []
     for side in sides:
         for cut in (side._truncate, side.residualized):
+            if found and not has_time_for(_BAND_SECONDS * ordinary.source.model.order**3):
+                break
             with suppress(InputError, np.linalg.LinAlgError):
                 found.append(replace(cut(orders), method=method))
     return found + [replace(each, lmi=None) for each in ordinary.at(orders, thorough=False)]

@@ -1,5 +1,6 @@
 """Reduced models that cost little more than the Gramians, for the default to choose from."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
@@ -29,6 +30,8 @@ _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 _FREQUENCIES = np.array([0.1, 0.35, 1.0, 4.0])
 # Times the cube of the states that matter, what making and measuring one start may take.
 _START_SECONDS = 1e-8
+# Only a start of so few seconds may end late: a search makes one for each order.
+_CHEAP = 0.05
 
 
 class ClassicalStarts:
@@ -41,30 +44,37 @@ class ClassicalStarts:
     def __init__(self, source: FactoredModel) -> None:
         self._source = source
         self._analyses: dict[tuple[str, int], Analysis] = {}
+        # What each kind of start took when it was last made.
+        self._seconds: dict[str, float] = {}
 
     def at(self, orders: Orders) -> list[Candidate]:
         """The results of those that can give these orders. Some may be unstable."""
         starts: list[Candidate] = []
         failure = None
         for name, make in self._makers(orders):
-            if any(start.stable for start in starts) and not self._has_time(orders):
-                break
+            if any(start.stable for start in starts) and not self._has_time(name, orders):
+                continue
+            began = time.monotonic()
             try:
                 with stage(f"finding a start ({name})"):
                     starts.append(make())
             except _UNSUITABLE as error:
                 failure = failure or error
+            self._seconds[name] = time.monotonic() - began
         if not starts:
             assert failure is not None
             raise failure
         return starts
 
-    def _has_time(self, orders: Orders) -> bool:
+    def _has_time(self, name: str, orders: Orders) -> bool:
         """Whether one more start can be made and measured within any time limit."""
         if seconds_left() == np.inf:
             return True
+        if not has_time_for():
+            return False
         states = self._source.significant(sum(orders)).order
-        return has_time_for(_START_SECONDS * states**3)
+        seconds = max(_START_SECONDS * states**3, self._seconds.get(name, 0.0))
+        return has_time_for(seconds) if seconds <= _CHEAP else seconds <= seconds_left()
 
     def _makers(self, orders: Orders) -> Iterator[tuple[str, Callable[[], Candidate]]]:
         if len(orders) == 1 and not self._source.model.structured:

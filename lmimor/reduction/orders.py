@@ -1,5 +1,6 @@
 """What a user asks for, and how a total order is shared among blocks."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -7,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.deadline import has_time_for
+from lmimor.deadline import has_time_for, seconds_left
 from lmimor.errors import InputError
 from lmimor.hints import nearest
 from lmimor.models.control_loops import as_interconnection, is_control_loop
@@ -121,13 +122,16 @@ def lowest_order(
     After a time limit the order rises faster, and the first result is taken.
     """
     best, failed, succeeded = None, least - 1, most + 1
-    while succeeded - failed > 1 and (best is None or has_time_for()):
-        higher = failed * 3 // 2 if has_time_for() else failed * 3
+    pace = 0.0
+    while succeeded - failed > 1 and (best is None or has_time_for(pace)):
+        began = time.monotonic()
+        higher = failed * 3 // 2 if seconds_left() > 0 else failed * 3
         order = (failed + succeeded) // 2 if best else min(max(failed + 1, higher), most)
         if (result := attempt(order)) is not None:
             best, succeeded = result, min(order, result.model.order)
         else:
             failed = order
+        pace = time.monotonic() - began
     return best
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lmimor.deadline import deadline, has_time_for
+from lmimor.deadline import deadline, has_time_for, seconds_left
 from lmimor.errors import InputError, LmimorError
 from lmimor.formatting import written_orders
 from lmimor.progress import stage
@@ -110,7 +110,7 @@ class _Search:
             what = f"both tol={tol:g} and the guards" if close else f"tol={tol:g}"
             return self._itself(f"No lower order meets {what}, so this is the model itself.")
         orders, enough = found[-1]
-        best = self.at(orders) if has_time_for() else enough
+        best = self.at(orders) if seconds_left() > 0 else enough
         return best if _meets(best, enough.bound or 0.0) else enough
 
     def shared(self, ranking: StateRanking, total: int, goal: float = 0.0) -> Orders:

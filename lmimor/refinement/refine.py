@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmimor.arrays import EPS
-from lmimor.deadline import has_time_for
+from lmimor.deadline import has_time_for, seconds_left
 from lmimor.errors import InputError, LmimorWarning, SolverError
 from lmimor.guard import Guard
 from lmimor.measures.error_norms import HINF, Norm
@@ -46,6 +46,8 @@ _STABILIZED_STARTS = 4
 _DETOUR = 40
 # Times the square of the loop's order, what the peak searches of one subsystem's guards take.
 _GUARD_SECONDS = 1e-6
+# Times its cube, what they take for a large model.
+_SEARCH_SECONDS = 1e-8
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 
 
@@ -94,6 +96,7 @@ class Refiner:
         self.is_plain = norm == HINF
         self._problems: dict[tuple[tuple[int, ...], int], Problem] = {}
         self._targets: dict[int, Response] = {}
+        self._responses: dict[int, Response] = {}
 
     @cached_property
     def _original(self) -> Interconnection:
@@ -160,6 +163,11 @@ class Refiner:
         twins, pairs = self.twins(orders), [(start, start.model) for start in starts]
         entrants = list(self._entrants(pairs, orders, preserve, twins))
         stable = [each for each in entrants if np.isfinite(each.run.error)]
+        if stable and budget.goal and seconds_left() <= 0:
+            first = min(stable, key=lambda each: each.run.error)
+            # Untuned, this order misses the tolerance whatever its guards say.
+            if first.run.error > budget.goal and not self._is_blurred(first.run.error):
+                return (untuned := first.candidate(tuned=False)), untuned
         before = self._best_start(stable, orders)
         with stage("refining"), interruptible(), np.errstate(all="ignore"):
             is_costly = len(orders) > 2 and any(e.run.stages(budget) < _DETOUR for e in stable[:1])
@@ -183,7 +191,7 @@ class Refiner:
                     stable += self._stabilized(unstable, budget)
             if not stable:
                 return None
-            stable = sorted(stable, key=_merit)[: None if has_time_for() else 1]
+            stable = sorted(stable, key=_merit)[: None if self._has_time(orders) else 1]
             stable = [self._guarded(each, orders) for each in stable]
             floor = _ROUNDING * self._source.known_gain * self._norm.gain
             least = (1 + _CLOSE_ENOUGH) * (starts[0].lower_bound or 0.0)
@@ -221,6 +229,11 @@ class Refiner:
         tuned = sum(order < size for order, size in zip(orders, model.blocks, strict=True))
         return _GUARD_SECONDS * tuned * model.order**2 if self.guards.applies else 0.0
 
+    def _has_time(self, orders: Orders) -> bool:
+        """Whether one more start leaves time to set and check the guards."""
+        searches = _SEARCH_SECONDS * self._source.model.order**3 * self.guards.applies
+        return has_time_for(max(searches, self.guarding_seconds(orders)))
+
     def _guarded(self, entrant: Entrant, orders: Orders) -> Entrant:
         """With the guards. The first stable start that comes here sets the limits that need one."""
         run = entrant.run
@@ -249,7 +262,7 @@ class Refiner:
         tuned = tuple(i for i, order in enumerate(orders) if order < original.blocks[i])
         has_stable = False
         for origin, model in starts:
-            if has_stable and not has_time_for():  # a large model takes seconds to sample
+            if has_stable and not self._has_time(orders):  # a large model takes seconds to sample
                 return
             with suppress(*_UNSUITABLE), np.errstate(all="ignore"):
                 own = original.like(model, origin.order)
@@ -300,8 +313,11 @@ class Refiner:
         accuracy = 1e-5 * (source.lower_bound(order) or 0.0) / (source.known_gain or 1.0)
         accuracy = float(np.clip(accuracy * self.is_plain, 1e-13, 1e-8))
         if order not in self._targets:
-            stand_in = Partitioned.of(self._stand_in(order)).standard().closed_loop()
-            self._targets[order] = Response(stand_in, discrete, accuracy)
+            stand_in = self._stand_in(order)
+            if stand_in.order not in self._responses:  # many orders share one stand-in
+                closed = Partitioned.of(stand_in).standard().closed_loop()
+                self._responses[stand_in.order] = Response(closed, discrete, accuracy)
+            self._targets[order] = self._responses[stand_in.order].within(accuracy)
         target = self._targets[order]
         # The wiring of a System with blocks is read from each start.
         shared = isinstance(start.model, Interconnection) or len(start.blocks) == 1

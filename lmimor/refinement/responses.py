@@ -5,6 +5,7 @@ Discrete models are seen through z = (1 + s) / (1 - s), so that ω always runs f
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -23,8 +24,9 @@ class Response:
     """A fixed model's frequency response, by its modes where those are accurate enough."""
 
     def __init__(self, system: System, discrete: bool, accuracy: float) -> None:
-        self._form, self._discrete = TriangularModel(system), discrete
-        self._evaluate: Callable[[Array], Array] = self._form.transfer
+        self._form, self._discrete, self._accuracy = TriangularModel(system), discrete, accuracy
+        self._by_modes: Callable[[Array], Array] = self._form.transfer
+        self._miss, self._gain = np.inf, 0.0
         with np.errstate(all="ignore"):
             self.poles = continuous_poles(self._form.poles, discrete)
         G, sizes = self._form.system, np.abs(self.poles)
@@ -36,11 +38,19 @@ class Response:
             low = sizes[sizes > 1e-14 * sizes.max()].min()
             points = boundary_points(np.geomspace(low / 9, 3 * sizes.max(), 12), discrete)
             exact = self._form.transfer(points)
-            if np.abs(fractions.at(points) - exact).max() <= accuracy * np.abs(exact).max():
-                self._evaluate = fractions.at
+            self._miss, self._gain = np.abs(fractions.at(points) - exact).max(), np.abs(exact).max()
+            self._by_modes = fractions.at
+
+    def within(self, accuracy: float) -> "Response":
+        """The same for another accuracy, without a new factorization."""
+        other = copy(self)
+        other._accuracy = accuracy
+        return other
 
     def __call__(self, frequencies: Array) -> Array:
-        return self._evaluate(boundary_points(frequencies, self._discrete))
+        points = boundary_points(frequencies, self._discrete)
+        is_modal = self._miss <= self._accuracy * self._gain
+        return self._by_modes(points) if is_modal else self._form.transfer(points)
 
 
 class Rest:

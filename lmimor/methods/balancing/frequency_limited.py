@@ -23,6 +23,8 @@ _NODES_PER_DECADE, _FEWEST_NODES = 24, 48
 # Nodes beside a resonance, in units of its half width.
 _AROUND = np.sinh(np.linspace(-4, 4, 17))
 _BATCH_ENTRIES = 2**22
+# Times the square of the order, what one node takes for one input or output.
+_NODE_SECONDS = 8e-10
 
 
 class LimitedAnalysis(Analysis):
@@ -102,6 +104,15 @@ def limited_factors(form: TriangularModel, band: Band) -> GramianFactors:
     )
     Lp, Lq = _factor(form, points, weights), _factor(dual, points, weights) * dual.scales[:, None]
     return GramianFactors(Lp, Lq, form.scales)
+
+
+def limited_seconds(form: TriangularModel, band: Band) -> float:
+    """Roughly what `limited_factors` takes."""
+    G = form.system
+    if not (G.order and G.D.size):
+        return 0.0
+    nodes = _nodes(continuous_poles(form.poles, G.is_discrete), *band.ends)
+    return _NODE_SECONDS * len(nodes) * (G.n_inputs + G.n_outputs) * G.order**2
 
 
 def _factor(form: TriangularModel, points: Array, weights: Array) -> Array:
