@@ -12,7 +12,7 @@ from lmimor.measures.accurate_schur import accurate_form
 from lmimor.models.interconnection import as_system
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import has_singular_E, proper_form
-from lmimor.systems.integrators import has_rounded_integrator, integrating_gain
+from lmimor.systems.integrators import cancelled_gain, has_rounded_integrator, integrating_gain
 from lmimor.systems.operators import is_invertible, is_large
 from lmimor.systems.realization import solve_regular, standard_form, well_scaled
 from lmimor.systems.system import System
@@ -103,8 +103,13 @@ def _regular_dc_gain(system: System) -> Array | None:
     if is_large(system):
         return system._at(point) if is_invertible(pencil) else None
     states = solve_regular(dense(pencil), system.B)
-    if states is None or (not has_singular_E(system) and has_rounded_integrator(_plain(system))):
+    if states is None:
         return None
+    if not has_singular_E(system):
+        if has_rounded_integrator(plain := _plain(system)):
+            return None
+        if (gain := cancelled_gain(plain)) is not None:
+            return gain
     return np.asarray(system.C @ states + system.D)
 
 

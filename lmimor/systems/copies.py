@@ -1,5 +1,7 @@
 """Removal of repeated blocks of A, as stacking transfer functions entry by entry leaves them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg as la
 
@@ -7,19 +9,19 @@ from lmimor.arrays import EPS, Array
 from lmimor.equations.schur import decoupled_parts
 from lmimor.systems.system import System
 
+# Sampling a stack rounds each copy in its own way, by up to this share of an entry.
+_SAMPLING = 64 * EPS
+
 
 def without_copies(system: System) -> System:
     """A standard-form model, with each decoupled block of A only as often as it is needed.
 
     Copies of one block add up to Σ Cᵢ (sI - A)⁻¹ Bᵢ. If a Bᵢ is a combination of the others, its
     Cᵢ can be shared out among theirs, and the other way round. A is not touched, so this is exact
-    however stiff it is and wherever its poles lie.
+    however stiff it is and wherever its poles lie. Sampled blocks need only agree to rounding.
     """
-    copies: dict[bytes, list[Array]] = {}
-    for part in decoupled_parts(system.A):
-        copies.setdefault((system.A[np.ix_(part, part)] + 0.0).tobytes(), []).append(part)
     B, C, kept = system.B.copy(), system.C.T.copy(), np.ones(system.order, bool)
-    for parts in (np.array(each) for each in copies.values() if len(each) > 1):
+    for parts in _copies(system.A, _SAMPLING * system.is_discrete):
         kept[parts] = False
         for own, other in ((B, C), (C, B), (B, C)):
             if not len(parts):
@@ -34,6 +36,20 @@ def without_copies(system: System) -> System:
     if kept.all():
         return system
     return system.replace(A=system.A[np.ix_(kept, kept)], B=B[kept], C=C[kept].T)
+
+
+def _copies(A: Array, share: float) -> Iterator[Array]:
+    """For each repeated block, the states of its copies, whose entries agree to this share."""
+    by_size: dict[int, list[Array]] = {}
+    for part in decoupled_parts(A):
+        by_size.setdefault(len(part), []).append(part)
+    for parts in map(np.array, by_size.values()):
+        blocks = A[parts[:, :, None], parts[:, None, :]]
+        while len(parts) > 1:
+            alike = (np.abs(blocks - blocks[0]) <= share * np.abs(blocks[0])).all(axis=(1, 2))
+            if alike[1:].any():
+                yield parts[alike]
+            parts, blocks = parts[1:][~alike[1:]], blocks[1:][~alike[1:]]
 
 
 def _independent(rows: Array) -> tuple[Array, Array]:

@@ -14,6 +14,8 @@ from lmimor.systems.system import System
 # A change of A by this share of its norm is rounding, as a conversion leaves it.
 _ROUNDING = 64 * EPS
 _MOST_INTEGRATORS = 32
+# Poles that crowd near an integrator, as fast sampling makes them, magnify its error so much.
+_CROWDED = 1e3
 # Points on a circle a quarter of the way to the next pole give its Laurent series to rounding.
 _SERIES_POINTS = 32
 
@@ -64,13 +66,27 @@ def settled_poles(system: System) -> Array:
     return np.asarray(offsets + system.is_discrete)
 
 
-def integrating_gain(system: System) -> Array:
+def cancelled_gain(system: System) -> Array | None:
+    """The limit of G at s = 0 or z = 1, if rounding has parted an integrator there from its zero.
+
+    The stored model's own value is then the ratio of two rounding errors. Otherwise None.
+    """
+    if np.sum(np.abs(np.linalg.inv(rate_matrix(system)).T * system.A)) * _ROUNDING < 1:
+        return None
+    offsets, count, _ = _slowest_first(well_scaled(system), _CROWDED)
+    if not 0 < count < system.order or abs(offsets[count]) < 16 * abs(offsets[count - 1]):
+        return None
+    gain = integrating_gain(system, _CROWDED)
+    return gain if np.isfinite(gain).all() else None
+
+
+def integrating_gain(system: System, slack: float = 1.0) -> Array:
     """The limit of G at s = 0 or z = 1, for a standard-form model that has poles there.
 
     In each entry the highest power of 1/s decides, of those that rounding the model cannot explain.
     """
     system = well_scaled(without_residue(system))
-    offsets, count, size = _slowest_first(system)
+    offsets, count, size = _slowest_first(system, slack)
     if not count:
         return system._at(float(system.is_discrete))
     radius = (np.abs(offsets[count]) if count < system.order else size) / 4
@@ -96,12 +112,12 @@ def _residue(system: System) -> Array:
     return np.where(is_tiny, rates, 0.0)
 
 
-def _slowest_first(system: System) -> tuple[Array, int, float]:
+def _slowest_first(system: System, slack: float = 1.0) -> tuple[Array, int, float]:
     """The poles' offsets from s = 0 or z = 1, how many are rounding, and the size of A."""
     size = (float(la.norm(system.A, 1)) if system.order else 0.0) or 1.0
     offsets = poles_by_blocks(rate_matrix(system))
     offsets = offsets[np.argsort(np.abs(offsets))]
-    return offsets, _multiplicity(offsets / size), size
+    return offsets, _multiplicity(offsets / size, slack * _ROUNDING), size
 
 
 def split_integrators(system: System) -> tuple[System, System]:
@@ -131,12 +147,12 @@ def with_slowest_apart(system: System, count: int) -> tuple[System, System] | No
     return (slow, rest) if slow.order == count else None
 
 
-def _multiplicity(poles: Array) -> int:
+def _multiplicity(poles: Array, rounding: float) -> int:
     """Rounding scatters a k-fold zero by its k-th root, but hardly changes its polynomial."""
     counts = range(min(len(poles), _MOST_INTEGRATORS), 0, -1)
     sums = ((count, np.abs(np.poly(poles[:count])[1:])) for count in counts)
     # Above a few poles the high coefficients are tiny anyway, so the poles themselves must be too.
-    return next((k for k, c in sums if c.max() <= _ROUNDING and abs(poles[k - 1]) < 1e-4), 0)
+    return next((k for k, c in sums if c.max() <= rounding and abs(poles[k - 1]) < 1e-4), 0)
 
 
 def _exactly(slow: System, size: float, rate: float) -> System:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from hypothesis import given, strategies as st
+from scipy import signal
 
 import lmimor
 from lmimor import System, minimal_realization
@@ -14,6 +15,7 @@ from lmimor.preprocessing.route import Route
 from lmimor.preprocessing.unstable.keep import StablePart
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.systems.copies import without_copies
+from lmimor.systems.realization import well_scaled
 from lmimor.systems.splitting import split_at_boundary
 from tests.chains import rotated, sampled, structure
 from tests.support import diagonal, random_system, seeds, skewed, transfer
@@ -144,3 +146,34 @@ def test_copies_are_merged_to_their_rank(seed, rank, extra):
         merged = without_copies(model)
         assert merged.order == 3 * rank
         assert transfer(merged, 1j) == pytest.approx(transfer(model, 1j))
+
+
+@pytest.mark.parametrize("method", ["zoh", "bilinear"])
+def test_copies_that_sampling_has_rounded_apart(method):
+    P, pairs = control.ss(FLEXIBLE), list(np.ndindex(3, 3))
+    B = np.vstack([np.kron(np.eye(3)[[j]], P.B) for _, j in pairs])
+    C = np.hstack([np.kron(np.eye(3)[:, [i]], P.C) for i, _ in pairs])
+    stack = la.block_diag(*[P.A] * 9), B, C, np.zeros((3, 3))
+    G = System(*signal.cont2discrete(stack, 1e-4, method)[:4], dt=1e-4)
+    smaller, point = minimal_realization(G), np.exp(3e-4j)
+    assert smaller.order == P.nstates
+    assert transfer(smaller, point) == pytest.approx(transfer(G, point))
+
+
+@pytest.mark.parametrize("seed", [3, 15, 59, 66])
+def test_a_fast_sampled_integrator_cancels_against_its_zero(seed):
+    """At z = 1 the stored matrices give the ratio of two rounding errors, such as 0.02."""
+    rng = np.random.default_rng(seed)
+    lags, count = 10 ** rng.uniform(-1.5, 2, rng.integers(1, 5)), 1 + (seed % 5 == 0)
+    gain = lags.prod() * lags.min() * rng.uniform(0.05, 0.5)
+    L = System(*signal.zpk2ss([-lags.min() / 20] * (count - 1), [*[0] * count, *-lags], gain))
+    if seed % 2:
+        L = skewed(sampled(L, 1e4), 10)
+    T = L * (1 - lmimor.feedback(L, 1).closed_loop())
+    T = T if T.dt else rotated(sampled(well_scaled(T), 1e4), seed)
+    assert lmimor.dc_gain(T) == pytest.approx(1, rel=1e-4)
+
+
+def test_a_slow_sampled_pole_keeps_its_gain():
+    G = System(np.diag([1 - 2.0**-40, 1 - 2.0**-20]), [2.0**-40, 2.0**-20], [1, 1], dt=1e-4)
+    assert lmimor.dc_gain(G) == pytest.approx(2)
