@@ -5,6 +5,7 @@ squared Smith iteration.
 """
 
 import inspect
+import warnings
 from functools import cache
 
 import flint
@@ -197,6 +198,30 @@ def check_minimal(G, exact):
     same_response(smaller, exact, 2)
 
 
+def boundary(exact):
+    s = 1j * exact.frequencies
+    return np.exp(s * exact.G.dt) if exact.G.dt else s
+
+
+def check_modes(G, exact):
+    with warnings.catch_warnings():  # it warns of a relative miss far down a cascade's roll-off
+        warnings.filterwarnings("ignore", "The modes miss")
+        same_response(lmimor.modal_realization(G), exact)
+
+
+def check_zpk(G, exact):
+    zeros, poles, gain = lmimor.to_zpk(G)
+    found = [gain * np.prod(x - zeros) / np.prod(x - poles) for x in boundary(exact)]
+    close(found, exact.values, exact.peak)
+
+
+def check_sections(G, exact):
+    # Multiplied by z², a row in 1/z reads like one in s.
+    x = boundary(exact)
+    factors = [np.polyval(row[:3], x) / np.polyval(row[3:], x) for row in lmimor.to_sos(G)]
+    close(np.prod(factors, axis=0), exact.values, exact.peak)
+
+
 MEASURES = {
     "poles": check_poles,
     "is_stable": check_stable,
@@ -232,8 +257,11 @@ OTHERS = {
     *("as_system", "as_interconnection", "interconnect", "to_control", "to_pymor", "to_scipy"),
     *("load", "load_certificate", "save", "verify", "on_progress", "study"),
 }
-# These compare their result with the model themselves, and warn if it misses.
-CONVERSIONS = {"modal_realization", "to_sos", "to_zpk"}
+CONVERSIONS = {
+    "modal_realization": check_modes,
+    "to_sos": check_sections,
+    "to_zpk": check_zpk,
+}
 
 
 def test_every_public_function_is_covered():
@@ -254,6 +282,13 @@ def test_measures(name, coordinates):
     G = COORDINATES[coordinates](exact.G)
     for check in MEASURES.values():
         check(G, exact)
+
+
+@pytest.mark.parametrize("form", CONVERSIONS)
+@pytest.mark.parametrize(("name", "coordinates"), list(_cases()))
+def test_conversions(name, coordinates, form):
+    exact = reference(name)
+    CONVERSIONS[form](COORDINATES[coordinates](exact.G), exact)
 
 
 @pytest.mark.slow
