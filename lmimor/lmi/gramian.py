@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -16,16 +17,17 @@ from lmimor.lmi import solvers
 from lmimor.lmi.definite import holds_strictly
 from lmimor.lmi.inequality import INEQUALITIES, Pencil, Unknowns
 from lmimor.lmi.program import Program, SolverSettings, SolverStatistics
-from lmimor.lmi.structure import Structure
+from lmimor.lmi.structure import MANY_BLOCKS, Structure
 
 # The solver is asked for M ≥ margin · I, in states in which the Gramian is about the identity.
 # Each margin is just above what that kind of solve leaves as its residual.
 _NATIVE_MARGIN, _DENSE_MARGIN, _SPLIT_MARGIN = 1e-11, 1e-8, 2e-6
 # Multiples of a strictly feasible direction that a repair tries, in the same states.
 _REPAIRS = np.geomspace(1e-13, 0.1, 27)
+USE_DEFAULT = "the default method without options of the LMIs, which needs no such Gramians"
 _OUT_OF_TIME = (
-    "The time limit passed before the solver found a solution of the LMI. "
-    'Raise time_limit, or use method="balanced" or "subsystem".'
+    "The time limit passed, or would have, before the solver found a solution of the LMI. "
+    f"Raise time_limit, or use {USE_DEFAULT}."
 )
 
 
@@ -51,7 +53,7 @@ class GramianLmi:
         self.inequality = INEQUALITIES[structure.kind](self._pencil)
         self.patterns = structure.patterns(self._scales)
 
-    def minimize(self, weight: Matrix) -> Unknowns:
+    def minimize(self, weight: Matrix, time_share: float = 1.0) -> Unknowns:
         """The solution of least trace(weight · R), not yet checked."""
         if self._is_lyapunov_equation:
             # The ordinary Gramian lies below every solution, whatever the weight.
@@ -66,7 +68,13 @@ class GramianLmi:
         weight = scaled(self._scales, weight, self._scales)
         margin = _SPLIT_MARGIN if is_sparse(self._pencil.N) else _DENSE_MARGIN
         program = self._program(weight, _NATIVE_MARGIN if native else margin)
-        return self.unscaled(self._solve(program, self._settings))
+        return self.unscaled(self._solve(program, replace(self._settings, time_share=time_share)))
+
+    def require_feasible(self) -> None:
+        """Raise `InfeasibleError` if the native solver refutes the inequality."""
+        program = self._program(identity_like(self._pencil.N), _NATIVE_MARGIN)
+        with suppress(SolverError):
+            self._solve(program, replace(self._settings, name="native", tolerance=np.inf))
 
     def repairs(self, solution: Unknowns) -> Iterator[Unknowns]:
         """Solutions that satisfy the strict inequality: this one if it does, then ever safer ones.
@@ -143,7 +151,7 @@ class GramianLmi:
         names = " and ".join(attempt.statistics.solver for attempt in attempts)
         raise SolverError(
             f"The LMI was neither solved nor shown to be infeasible by {names}. Try another "
-            'solver, or method="balanced" or "subsystem".'
+            f"solver, or {USE_DEFAULT}."
         )
 
 
@@ -155,7 +163,14 @@ def _infeasible_message(structure: Structure) -> str:
             "orders, or leave out the method and the options of the LMIs: the default's "
             "proof needs no such Gramians."
         )
-    remedies = ["the default method without options of the LMIs, which needs no such Gramians"]
+    if len(structure.blocks) >= MANY_BLOCKS:  # here the other remedies are too costly, as a rule
+        graph = structure.links is not None and structure.kind == "extended"
+        return (
+            f"The {structure.kind} Gramian inequalities are infeasible with a block for each "
+            f"subsystem{' and a P that follows the coupling graph' * graph}, as a checked dual "
+            f"certificate shows: the subsystems are coupled too strongly. Use {USE_DEFAULT}."
+        )
+    remedies = [USE_DEFAULT]
     if structure.links is not None and structure.kind == "extended":
         remedies.insert(0, 'pattern="full"')
     if structure.kind == "generalized":

@@ -92,7 +92,9 @@ class SolverSettings:
     """The solver's name, its relative gap, a `time.monotonic` deadline and its own options.
 
     `split` tells the native solver to work on the cliques of a sparse inequality. If
-    `is_patient`, it goes past the deadline until it has a feasible point.
+    `is_patient`, it goes past the deadline until it has a feasible point. With one, it stops after
+    `time_share` of the time that is left. It proves infeasibility up to solutions of the size
+    `largest`; by default, a larger one would be lost in rounding.
     """
 
     name: str = "auto"
@@ -101,6 +103,8 @@ class SolverSettings:
     options: Mapping[str, Any] = field(default_factory=dict)
     split: bool = False
     is_patient: bool = False
+    time_share: float = 1.0
+    largest: float = 1e9
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,11 @@ from lmimor.lmi.solvers.chordal import clique_tree
 
 Links = tuple[tuple[int, int], ...]
 
+# From this many blocks on, a model is a network, whose LMIs grow by their number.
+MANY_BLOCKS = 8
+# Kept states of a network up to which one full block on them is affordable.
+_MOST_JOINED = 64
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -21,7 +26,7 @@ class Structure:
         links: The pairs of blocks between which P is free, or None if it is full.
         kept: If given, R is r·I on the states of each block after its first `kept`, with one r
             for all blocks and no coupling to the kept states. Those are then free of structure
-            too, as far as `links` allow: the basis is fixed, so nothing more has to be balanced.
+            too, as far as cost allows: the basis is fixed, so nothing more has to be balanced.
     """
 
     kind: str
@@ -39,7 +44,7 @@ class Structure:
             kept = [group[:count] for group, count in zip(groups, self.kept, strict=True)]
             tied = 1 / scales**2
             tied[np.concatenate(kept)] = 0
-            free = [np.concatenate(kept)] if self.links is None else kept
+            free = [np.concatenate(kept)] if self._joins_kept else kept
             patterns = {"R": Pattern.of(order, free, tied=tied / tied.max())}
         if self.kind == "extended" and self.links is None:
             patterns["P"] = Pattern.of(order, [np.arange(order)])
@@ -52,11 +57,17 @@ class Structure:
         """Whether nothing is imposed, so that every stable model has a solution."""
         return self.kept is None and self.links is None and sum(map(bool, self.blocks)) <= 1
 
+    @property
+    def _joins_kept(self) -> bool:
+        """Without a P of that size beside it, a full block on many states would be all the cost."""
+        is_costly = len(self.blocks) >= MANY_BLOCKS and sum(self.kept or ()) > _MOST_JOINED
+        return self.links is None and not (is_costly and self.kind == "generalized")
+
     def size(self) -> ProgramSize:
         """Counted without allocating anything of the program."""
         order, halves = sum(self.blocks), 2 if self.kind == "extended" else 1
         free = self.blocks if self.kept is None else self.kept
-        if self.kept is not None and self.links is None:
+        if self.kept is not None and self._joins_kept:
             free = (sum(self.kept),)
         unknowns = sum(map(_triangle, free)) + (self.kept is not None)
         if self.links is None:

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from lmimor.errors import InputError, warn
-from lmimor.lmi.program import Program, Solution, SolverSettings
+from lmimor.lmi.program import Program, Solution, SolverSettings, SolverStatistics
 from lmimor.lmi.solvers.cvxpy_backend import TIME_OPTIONS, require_installed, solve_with_cvxpy
 from lmimor.lmi.solvers.native import native_memory, solve_native
 from lmimor.resources import fits_in_memory, require_memory
 from lmimor.validation import positive_number
 
-_OWN_NAMES = ("auto", "native")
+OWN_NAMES = ("auto", "native")
 # A feasible point with a wider gap than this counts as a stall.
 _ACCEPTABLE_GAP = 1e-2
 # A second opinion is worth as much as Clarabel takes on a dense extended LMI of 45 states.
 _SECOND_OPINION_WORK = 5e10
+# About what one core does in a second, and the iterations of a usual solve.
+WORK_PER_SECOND, _SOLVE_ITERATIONS = 3e10, 20
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class ProgramSize:
 def solver_name(argument: str, solver: Any) -> str:
     if not isinstance(solver, str):
         raise InputError(f"{argument} is {solver!r}. Give auto, native, or a cvxpy solver's name.")
-    if solver.lower() not in _OWN_NAMES:
+    if solver.lower() not in OWN_NAMES:
         require_installed(solver.lower())
     return solver.lower()
 
@@ -94,10 +96,10 @@ def solver_settings(
     name = solver_name("solver", solver)
     if not (options is None or isinstance(options, Mapping)):
         raise InputError(f"solver_options is {options!r}. Give a dictionary of keyword arguments.")
-    if options and name in _OWN_NAMES:
+    if options and name in OWN_NAMES:
         raise InputError("solver_options are passed to a cvxpy solver. Name one with solver=.")
     seconds = np.inf if time_limit is None else positive_number("time_limit", time_limit)
-    if time_limit is not None and name not in (*_OWN_NAMES, *TIME_OPTIONS):
+    if time_limit is not None and name not in (*OWN_NAMES, *TIME_OPTIONS):
         warn(
             f"time_limit={seconds:g} cannot stop {name} within a solve, and only keeps further "
             f"solves from starting. These solvers stop on time: native, {', '.join(TIME_OPTIONS)}."
@@ -111,9 +113,19 @@ def solve(program: Program, size: ProgramSize, settings: SolverSettings) -> list
     for name in size.solvers(settings.name):
         if attempts and not (_has_stalled(attempts[-1]) and fits_in_memory(size.memory(name))):
             break
+        if not _has_time(size.work(name), settings, is_second=bool(attempts)):
+            late = SolverStatistics(name, "time limit", 0.0, size.unknowns)
+            return [*attempts, Solution(None, late)]
         back_end = solve_native if name == "native" else solve_with_cvxpy
         attempts.append(back_end(program, replace(settings, name=name, split=size.splits)))
     return attempts
+
+
+def _has_time(work: float, settings: SolverSettings, *, is_second: bool) -> bool:
+    """No solver stops within an iteration, so two must fit; of a second opinion, a whole solve."""
+    seconds = (_SOLVE_ITERATIONS if is_second else 2) * work / WORK_PER_SECOND
+    is_exempt = not is_second and (settings.is_patient or settings.name not in OWN_NAMES)
+    return is_exempt or seconds <= max(settings.deadline - time.monotonic(), 0) + 1
 
 
 def _has_stalled(solution: Solution) -> bool:

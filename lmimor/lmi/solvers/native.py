@@ -30,8 +30,6 @@ from lmimor.resources import blas_threads
 _USUAL_ITERATIONS = 20
 _QUICKER = "time_limit= ends the search sooner, with the best bound by then."
 _MAX_ITERATIONS = 120
-# Infeasibility is proved up to solutions of this size; a larger one would be lost in rounding.
-_LARGEST_SOLUTION = 1e9
 # A dual this large that still proves nothing would only grow until it overflows.
 _DIVERGED = 1e40
 # Iterations without a tenth of progress after which the method has stalled.
@@ -52,7 +50,7 @@ def native_memory(order: int, unknowns: int) -> float:
 def solve_native(program: Program, settings: SolverSettings) -> Solution:
     start = time.monotonic()
     with blas_threads():
-        status, iterations, x, state = _iterate(program, settings)
+        status, iterations, x, state = _iterate(program, settings, start)
     feasible, x = state.primal_residual == 0, x[: program.count]
     statistics = SolverStatistics(
         "native",
@@ -90,11 +88,14 @@ class _TooRoughError(Exception):
     """A single-precision factor no longer leads to an accurate direction."""
 
 
-def _iterate(program: Program, settings: SolverSettings) -> tuple[str, int, Array, _State]:
+def _iterate(
+    program: Program, settings: SolverSettings, start: float
+) -> tuple[str, int, Array, _State]:
     """The status, the number of iterations, and the best point with its state."""
     path = _Path(program, SplitSystem(program) if settings.split else WholeSystem(program))
     best_x, best = path.x, path.state
     record, waited, status, started = np.inf, 0, "failed", perf_counter()
+    enough = start + settings.time_share * (settings.deadline - start)
     for iteration in range(_MAX_ITERATIONS):
         state = path.state
         if state.primal_residual or not state.gap < 0.9:  # the gap means nothing yet
@@ -113,12 +114,12 @@ def _iterate(program: Program, settings: SolverSettings) -> tuple[str, int, Arra
                 record, status = np.inf, "inaccurate"
             merit = min(best.gap, best.gap * float(path.cost @ best_x))
         else:
-            if state.dual_objective > _LARGEST_SOLUTION and path.is_refuted():
+            if state.dual_objective > settings.largest and path.is_refuted(settings.largest):
                 return "infeasible", iteration, path.x, state
             merit = state.primal_residual / max(1.0, state.dual_objective)
         record, waited = (merit, 0) if merit < 0.9 * record else (record, waited + 1)
-        may_stop = best.primal_residual == 0 or not settings.is_patient
-        if may_stop and time.monotonic() > settings.deadline:
+        latest = np.inf if settings.is_patient else settings.deadline
+        if time.monotonic() > (enough if best.primal_residual == 0 else latest):
             return "time limit", iteration, best_x, best
         if waited > _PATIENCE or state.dual_objective > _DIVERGED or not path.advance():
             break
@@ -142,9 +143,9 @@ class _Path:
         self._remaining = 1.0
         self._measure()
 
-    def is_refuted(self) -> bool:
+    def is_refuted(self, largest: float) -> bool:
         Z = (self._scaling.mT * self._values[:, None]) @ self._scaling
-        return self._system.is_refuted_by(Z, _LARGEST_SOLUTION)
+        return self._system.is_refuted_by(Z, largest)
 
     def advance(self) -> bool:
         """Take one predictor-corrector step. False if rounding leaves no way forward."""

@@ -1,6 +1,7 @@
 """Generalized and extended balanced truncation: their options and their functions."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Unpack
 
@@ -52,7 +53,8 @@ def extended(
         solver: "auto" (default), "native", or the name of a cvxpy solver.
         solver_options: Keyword arguments for a named cvxpy solver.
         time_limit: Seconds after which solves stop, for each call that solves. The best bound
-            found by then is returned.
+            found by then is returned. A network whose LMIs would take many minutes is refused
+            unless this allows for them.
         frequency: g. By default "tight" searches for it, and "trace" takes a typical pole modulus.
         effort: For "tight": above 1 buys a tighter bound with more time, below 1 saves time.
         prereduce: How many states enter the LMIs, in all or for each block; False for every one.
@@ -116,9 +118,11 @@ def analyze_with_lmis(
     planner = Planner(source, options)
     usual_rounds = 0 if planner.is_network and effort <= 1 and tie else int(2 * effort)
     steps = Steps(checked_basis(planner, basis), usual_rounds if rounds is None else rounds, tie)
+    steps = replace(steps, may_shorten=rounds is None and effort <= 1 and steps.starts_from("auto"))
     if steps.rounds == 0 and not tie and not steps.starts_from("trace"):
         raise InputError("rounds=0 with tie=False leaves no step to run. Allow one of them.")
     planner.require_affordable_for(0)
+    planner.limit_network_work()
     if objective == "tight":
         return TightAnalysis(planner, steps)
     if rounds is not None or not tie or not steps.starts_from("auto"):

@@ -13,8 +13,10 @@ from lmimor.arrays import Array
 from lmimor.certificates.gramian_check import Statement
 from lmimor.deadline import deadline
 from lmimor.errors import InputError, ProblemTooLargeError
+from lmimor.lmi.gramian import USE_DEFAULT
 from lmimor.lmi.program import SolverSettings
-from lmimor.lmi.structure import Links, Structure
+from lmimor.lmi.solvers import OWN_NAMES, WORK_PER_SECOND
+from lmimor.lmi.structure import MANY_BLOCKS, Links, Structure
 from lmimor.measures.norms import is_stable
 from lmimor.methods.sandberg.bilinear_frequency import typical_frequency
 from lmimor.methods.sandberg.sketch import sketch_factors
@@ -39,10 +41,17 @@ _SMALL_SUBSYSTEM = 16
 _PADDING = 1e-5
 # Up to this order, a sketched network whose LMIs fail is checked for instability.
 _DIAGNOSED_ORDER = 3000
+# Operations per iteration that a network's LMIs may take unasked, and the iterations of one bound.
+_NETWORK_WORK, _BOUND_ITERATIONS = 1e11, 40
 
 _TOO_LARGE = (
     "Let fewer states enter the LMIs, by a lower order or prereduce, which the tight objective "
     'chooses by itself; or use method="balanced" or "subsystem".'
+)
+_TOO_SLOW = 'Pass method="extended" to solve it all the same.'
+_TOO_SLOW_NETWORK = (
+    "Only a call that names the method, with a time_limit that long, attempts it. "
+    f"Use {USE_DEFAULT}."
 )
 
 
@@ -78,6 +87,14 @@ class Planner:
     def be_patient(self) -> None:
         """Share the whole call's time limit, but never end without a solution because of it."""
         self._settings = replace(self._settings, is_patient=True)
+
+    def limit_network_work(self) -> None:
+        """Refuse a network's slow LMIs from now on, unless a time limit says the user will wait."""
+        options = self.options
+        is_many = len(self.source.model.blocks) >= MANY_BLOCKS
+        if is_many and options.most_work == np.inf and options.settings.name in OWN_NAMES:
+            allowed = (options.time_limit or 0) * WORK_PER_SECOND / _BOUND_ITERATIONS
+            self.options = replace(options, most_work=max(_NETWORK_WORK, allowed))
 
     @cached_property
     def is_network(self) -> bool:
@@ -122,12 +139,15 @@ class Planner:
     def require_affordable(self, blocks: Orders) -> None:
         """Refuse LMIs on blocks of these sizes if they cannot fit, before anything is allocated."""
         size = Structure(self.options.kind, blocks, self.links(blocks)).size()
-        size.require_memory(self.options.settings.name, _TOO_LARGE)
-        if size.work(self.options.settings.name) > self.options.most_work:
-            raise ProblemTooLargeError(
-                f"The LMI on {size.order:,} states, with {size.unknowns:,} unknowns, would take "
-                'many minutes. Pass method="extended" to solve it all the same.'
-            )
+        name, is_many = self.options.settings.name, len(blocks) >= MANY_BLOCKS
+        size.require_memory(name, f"Use {USE_DEFAULT}." if is_many else _TOO_LARGE)
+        if size.work(name) <= self.options.most_work:
+            return
+        remedy = _TOO_SLOW_NETWORK if is_many else _TOO_SLOW
+        raise ProblemTooLargeError(
+            f"The LMI on {size.order:,} states, with {size.unknowns:,} unknowns, would take "
+            f"many minutes. {remedy}"
+        )
 
     def require_affordable_for(self, order: Orders | int) -> None:
         """Refuse at once if even the smallest LMIs that could give `order` cannot fit."""

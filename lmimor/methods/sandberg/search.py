@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmimor.errors import CertificateError, InfeasibleError, LmimorError, SolverError
+from lmimor.lmi.structure import MANY_BLOCKS
 from lmimor.methods.sandberg.bilinear_frequency import best_frequency
 from lmimor.methods.sandberg.planner import Planner
 from lmimor.methods.sandberg.trace import least_trace
@@ -26,6 +27,8 @@ _DISTINCT = 1e-5
 _WORTHWHILE = 0.005
 # At effort 1, at most this many frequencies are tried.
 _FREQUENCIES, _NETWORK_FREQUENCIES = 8, 3
+# Operations per iteration from which the whole search takes minutes on a network with a full P.
+_BRIEF_WORK = 1e10
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Steps:
     basis: str | list[Basis] = "auto"
     rounds: int = 2
     tie: bool = True
+    may_shorten: bool = False
 
     def starts_from(self, *names: str) -> bool:
         return isinstance(self.basis, str) and self.basis in names
@@ -49,8 +53,15 @@ class Search:
         self.best: Workspace | None = None
         self.rounds: list[Round] = []
         self.failure: LmimorError | None = None
+        self.is_cut_short = False
         self._trace_notes: tuple[str, ...] = ()
         self._least = np.inf
+        self._is_brief = (
+            steps.may_shorten
+            and space.links is None
+            and len(space.blocks) >= MANY_BLOCKS
+            and space.structure().size().work("native") > _BRIEF_WORK
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -65,6 +76,15 @@ class Search:
             traced = self._attempt("least trace", start, self._least_trace)
             if traced is not None:
                 self._refine(traced)
+        elif self._is_brief:
+            try:
+                start.require_feasible()
+            except InfeasibleError as error:
+                self.failure = error
+                return
+            self._refine(start)
+            if self.best is None:
+                self._attempt("least trace", start, self._least_trace)
         elif steps.starts_from("auto") and len(start.blocks) > 1 and start.links is None:
             # Whether such blocks have any Gramians is the paper's test, and decides.
             self._attempt("least trace", start, self._least_trace)
@@ -85,7 +105,7 @@ class Search:
         steps, space = self._steps, space.with_tolerance(_TOLERANCE)
         if steps.tie:
             space = self._tie_at_best_frequency(space)
-        for _ in range(steps.rounds):
+        for _ in range(min(steps.rounds, 1) if self._is_brief else steps.rounds):
             before = self._least
             reweighted = self._attempt("reweighted trace", space, self._reweigh)
             if reweighted is None:
@@ -100,6 +120,7 @@ class Search:
         self, name: str, space: Workspace, step: Callable[[Workspace], Workspace]
     ) -> Workspace | None:
         if self.rounds and time.monotonic() > space.settings.deadline:
+            self.is_cut_short = True
             return None
         frequency = space.statement.matching_point
         try:
@@ -107,7 +128,9 @@ class Search:
             with stage(doing, best=Best("bound", self._least)):
                 found = step(space)
         except (InfeasibleError, SolverError, CertificateError) as error:
-            self.failure = error
+            self.is_cut_short = any(last.status == "time limit" for last in space.log[-1:])
+            if not (self.is_cut_short and isinstance(self.failure, InfeasibleError)):
+                self.failure = error  # a refutation says more than the clock
             self.rounds.append(Round(name, None, frequency))
             return None
         assert found.proof is not None
@@ -118,7 +141,8 @@ class Search:
         return found
 
     def _least_trace(self, space: Workspace) -> Workspace:
-        traced, self._trace_notes = least_trace(self._planner, space)
+        is_feasible = self.best is not None
+        traced, self._trace_notes = least_trace(self._planner, space, is_feasible=is_feasible)
         return traced
 
     def _reweigh(self, space: Workspace) -> Workspace:
@@ -141,4 +165,5 @@ class Search:
             return np.inf if found is None else self.rounds[-1].bound or 0.0
 
         budget = int(options.effort * (_NETWORK_FREQUENCIES if space.links else _FREQUENCIES))
+        budget = 1 if self._is_brief else budget
         return space.at_frequency(best_frequency(bound_at, space, self.orders, budget))

@@ -9,9 +9,25 @@ from scipy.sparse.linalg import splu
 
 from lmimor.arrays import Array, Matrix, slices
 from lmimor.errors import UnstableError
+from lmimor.models.interconnection import parts_of
+from lmimor.models.partition import Partitioned
+from lmimor.progress import stage
+from lmimor.systems.balancing import Balancing, balance_factors
+from lmimor.systems.realization import standard_form, state_scales
 
 _POINTS = 96
 _PROBES = 12
+
+
+def sketched_balancings(
+    model: Partitioned, frequency: float | None, padding: float
+) -> list[Balancing]:
+    """Those of each subsystem of a loop; see `sketch_factors`."""
+    with stage("computing the Gramians"):
+        Lp, Lq = sketch_factors(*model.matrices(sparse=True), model.blocks, frequency)
+    scales = np.concatenate([state_scales(standard_form(G)) for G in parts_of(model.model)])
+    factors = Lp / scales[:, None], Lq * scales[:, None]
+    return balance_factors(factors, model.blocks, scales, padding)
 
 
 def sketch_factors(

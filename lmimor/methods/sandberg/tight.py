@@ -7,6 +7,7 @@ from dataclasses import replace
 from lmimor.arrays import Array
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.gramian_check import balance_gramians
+from lmimor.errors import InfeasibleError
 from lmimor.methods.balancing.balanced import BalancedAnalysis
 from lmimor.methods.sandberg.base import LmiAnalysis
 from lmimor.methods.sandberg.basis import given_workspace
@@ -34,7 +35,8 @@ class TightAnalysis(LmiAnalysis):
         return 2 * values
 
     def _serve(self, request: Request) -> Candidate:
-        self._planner.require_affordable_for(request.orders or request.total or 0)
+        if request.orders != self._source.model.blocks:
+            self._planner.require_affordable_for(request.orders or request.total or 0)
         self._planner.start_clock()
         return super()._serve(request)
 
@@ -60,11 +62,14 @@ class TightAnalysis(LmiAnalysis):
         if not candidates:
             planner.require_stable()
             assert search.failure is not None
+            if isinstance(search.failure, InfeasibleError) and search.is_cut_short:
+                raise InfeasibleError(f"{search.failure} The time limit left other steps untried.")
             raise search.failure
         winner, notes = min(candidates, key=lambda each: each.bound), search.notes
         if winner is classical:
             notes = ("The ordinary Gramians gave the best bound, so this is balanced truncation.",)
-        if search.rounds and time.monotonic() > space.settings.deadline:
+        was_stopped = any(record.status == "time limit" for record in space.log)
+        if was_stopped or (search.rounds and time.monotonic() > space.settings.deadline):
             notes += ("The time limit cut the search short, so a tighter bound may exist.",)
         values = self._source.shown(self._values_of(winner))
         return self._certified(

@@ -6,6 +6,7 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.errors import InfeasibleError
+from lmimor.lmi.structure import MANY_BLOCKS
 from lmimor.methods.sandberg.base import LmiAnalysis
 from lmimor.methods.sandberg.planner import Planner
 from lmimor.methods.sandberg.workspace import Workspace
@@ -44,7 +45,9 @@ def analyze_by_trace(planner: Planner) -> GramianAnalysis:
     return GramianAnalysis(planner, space, "trace", notes)
 
 
-def least_trace(planner: Planner, space: Workspace) -> tuple[Workspace, tuple[str, ...]]:
+def least_trace(
+    planner: Planner, space: Workspace, *, is_feasible: bool = False
+) -> tuple[Workspace, tuple[str, ...]]:
     """Minimize trace R and trace S as measured in the user's states, unless their units forbid."""
     if space.statement.model.order == 0:
         return space, ()
@@ -60,12 +63,15 @@ def least_trace(planner: Planner, space: Workspace) -> tuple[Workspace, tuple[st
         scales[relevant] = units
         notes.append("The states' units differ widely, so the trace is taken after scaling them.")
     weights = space.trace_weights(model.split(scales))
+    is_many = len(space.blocks) >= MANY_BLOCKS
     try:
+        if is_many and not is_feasible:
+            space.require_feasible()
         with stage("seeking a first bound"):
             return space.minimize(weights, SCALE_FLOOR * space.values.max()), tuple(notes)
     except InfeasibleError as error:
         planner.require_stable()
-        if space.links is not None:
+        if is_many or space.links is not None:
             raise
         advice = 'The tight objective from basis="subsystem" needs no such blocks either.'
         raise InfeasibleError(f"{error} {advice}") from None

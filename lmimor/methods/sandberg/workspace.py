@@ -23,6 +23,8 @@ from lmimor.systems.realization import Basis
 _EQUAL = 1e-6
 # The share by which repairs may raise the values for that.
 _MERGING_COST = 1e-3
+# A network's Gramians that exceed the expected ones by this factor would prove nothing of use.
+_USELESS = 1e6
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,16 @@ class Workspace:
             for side in sides
         ]
 
+    def require_feasible(self) -> None:
+        """Refute the inequalities in one scale for all states, if they have no solution.
+
+        A network's values fall by orders of magnitude away from its inputs and outputs. In states
+        scaled by them, the dual grows too slowly to prove anything before rounding stops it.
+        """
+        with stage("testing whether the LMIs are feasible"), np.errstate(all="ignore"):
+            for problem in self._impatient().problems(self.values.max()):
+                problem.require_feasible()
+
     def minimize(self, weights: Sequence[Matrix], floor: float) -> "Workspace":
         """Minimize the weighted traces of R and S, and balance the two."""
         problems = self.problems(floor)
@@ -120,7 +132,7 @@ class Workspace:
         """Minimize r and s, where R = r·I and S = s·I on the states that `orders` discards."""
         kept = self.statement.model.kept(orders)
         level = self.values[~kept].max()
-        problems = self.problems(level, orders)
+        problems = (self._impatient() if self.links else self).problems(level, orders)
         # A small weight keeps the rest of R from growing until it drowns the margin in rounding.
         weight = np.where(
             kept,
@@ -135,6 +147,9 @@ class Workspace:
                     self, proof=CheckedGramians(self.statement, self._with(gramians, R, S))
                 )
         raise CertificateError(_BEYOND_REPAIR)
+
+    def _impatient(self) -> "Workspace":
+        return replace(self, settings=replace(self.settings, largest=_USELESS))
 
     def _proved_diagonal(self, gramians: Gramians, values: Array) -> "Workspace":
         R = self.diagonal(values)
@@ -165,7 +180,8 @@ def _solve_both(problems: Sequence[GramianLmi], weights: Sequence[Matrix]) -> li
     for count, (problem, weight) in enumerate(zip(problems, weights, strict=True), 1):
         # Iterates may overflow where no solution exists. Whatever comes back is checked.
         with stage(f"solving LMI {count} of 2"), np.errstate(over="ignore", invalid="ignore"):
-            solutions.append(problem.minimize(weight))
+            # One solution proves nothing without the other, so the first leaves it half the time.
+            solutions.append(problem.minimize(weight, time_share=count / 2))
     return solutions
 
 
