@@ -42,12 +42,18 @@ class ProblemTooLargeError(LmimorError, MemoryError):
     """The computation would not fit in memory."""
 
 
+class OutOfTimeError(SolverError, ProblemTooLargeError):
+    """The problem is too large for the time limit."""
+
+
 class LmimorWarning(UserWarning):
     """The result is weaker than the one asked for."""
 
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether this is how Python, the system or a library says that the memory ran out."""
+    if isinstance(error, OutOfTimeError):
+        return False
     if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
         return True
     return not isinstance(error, LmimorError) and any(w in str(error).lower() for w in _NO_MEMORY)

@@ -30,3 +30,7 @@ PORT_LEVEL_SETS = 4e7
 STAND_IN_ORDER, STAND_IN_STATES = 200, 160
 # States up to which a stand-in's error gets a dense proof unasked.
 STAND_IN_PROOF = 1000
+# Subsystems above which a loop is evaluated by sparse solves, and no longer as one dense matrix.
+NETWORK_PARTS = 12
+# States above which its starts are measured that way too.
+NETWORK_ORDER = 120

@@ -6,12 +6,14 @@ from lmimor.errors import InputError
 from lmimor.examples.four_disk_loop import four_disk
 from lmimor.examples.fractional import fractional_diffusion
 from lmimor.examples.networks import lqg_loop, mass_spring_chain, thermal_network
+from lmimor.examples.physical_networks import building, platoon, power_grid
 from lmimor.examples.sandberg import feedback_loop, sandberg_system
 from lmimor.examples.scalable import convection_diffusion, heat_2d, penzl, rlc_ladder
 from lmimor.models.interconnection import Model
 from lmimor.validation import choice
 
 __all__ = [
+    "building",
     "by_name",
     "convection_diffusion",
     "feedback_loop",
@@ -22,12 +24,15 @@ __all__ = [
     "mass_spring_chain",
     "names",
     "penzl",
+    "platoon",
+    "power_grid",
     "rlc_ladder",
     "sandberg_system",
     "thermal_network",
 ]
 
 _EXAMPLES: dict[str, Callable[..., Model]] = {
+    "building": building,
     "convection-diffusion": convection_diffusion,
     "feedback-loop": feedback_loop,
     "four-disk": four_disk,
@@ -35,6 +40,8 @@ _EXAMPLES: dict[str, Callable[..., Model]] = {
     "lqg-loop": lqg_loop,
     "mass-spring-chain": mass_spring_chain,
     "penzl": penzl,
+    "platoon": platoon,
+    "power-grid": power_grid,
     "rlc-ladder": rlc_ladder,
     "sandberg-system": sandberg_system,
     "thermal-network": thermal_network,

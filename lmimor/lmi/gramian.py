@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from lmimor.arrays import Array, Matrix, identity_like, is_sparse, scaled, symmetric_part
 from lmimor.equations.hammarling import hammarling_factor
 from lmimor.equations.schur import SchurForm
-from lmimor.errors import InfeasibleError, SolverError
+from lmimor.errors import InfeasibleError, OutOfTimeError, SolverError
 from lmimor.lmi import solvers
 from lmimor.lmi.definite import holds_strictly
 from lmimor.lmi.inequality import INEQUALITIES, Pencil, Unknowns
@@ -93,7 +93,7 @@ class GramianLmi:
                     for name, X in self.unscaled(self._interior).items()
                 }
         if not mended and time.monotonic() > self._settings.deadline:
-            raise SolverError(_OUT_OF_TIME)
+            raise OutOfTimeError(_OUT_OF_TIME)
 
     def unscaled(self, values: Unknowns) -> Unknowns:
         scales = self._scales
@@ -147,7 +147,7 @@ class GramianLmi:
         if last.status == "infeasible" and not self._structure.is_free:
             raise InfeasibleError(_infeasible_message(self._structure))
         if last.status == "time limit":
-            raise SolverError(_OUT_OF_TIME)
+            raise OutOfTimeError(_OUT_OF_TIME)
         names = " and ".join(attempt.statistics.solver for attempt in attempts)
         raise SolverError(
             f"The LMI was neither solved nor shown to be infeasible by {names}. Try another "

@@ -9,6 +9,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.errors import InputError
 from lmimor.measures.low_rank import suits_low_rank
+from lmimor.measures.network import network_error
 from lmimor.measures.norms import band_error, difference, hinf_error, hinf_norm, linf_error
 from lmimor.measures.peak.level_sets import EVERYWHERE, Ends
 from lmimor.measures.weights import Weights
@@ -73,6 +74,10 @@ class Norm:
 
     def error(self, original: Model, reduced: Model) -> float:
         return hinf_error(original, reduced, alpha=self.alpha)
+
+    def swept_error(self, original: Model, reduced: Model) -> float:
+        """The same for two networks, from sparse solves on a fine grid."""
+        return network_error(self.around(original), self.around(reduced), self.ends)
 
     def error_system(self, original: Model, reduced: Model) -> System:
         return difference(original, reduced)

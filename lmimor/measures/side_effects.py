@@ -212,7 +212,7 @@ class SideEffects:
         )
         has_cores = any(ports.loop is not ports.given for ports in found)
         if has_cores and first != second and all(ports.form.is_stable for ports in found):
-            return [Ports(loop) for loop in self._loops]  # their cores cannot be compared
+            return [Ports.of(loop) for loop in self._loops]  # their cores cannot be compared
         return found
 
     def __len__(self) -> int:

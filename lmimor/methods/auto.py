@@ -11,15 +11,17 @@ import numpy as np
 from lmimor import limits, options as table
 from lmimor.certificates.error_system import fits
 from lmimor.deadline import has_time_for, seconds_left
-from lmimor.errors import InputError, ProblemTooLargeError
+from lmimor.errors import InputError
 from lmimor.legacy import removed
 from lmimor.measures.error_norms import Band
+from lmimor.measures.network import is_large_network
 from lmimor.methods.balancing.balanced import BalancedAnalysis
 from lmimor.methods.balancing.blockwise import SubsystemAnalysis
 from lmimor.methods.balancing.frequency_limited import LimitedAnalysis, limited_seconds
 from lmimor.methods.method import Method
 from lmimor.methods.sandberg.base import LmiAnalysis
 from lmimor.methods.sandberg.extended import EXTENDED, analyze_with_lmis
+from lmimor.methods.sketched import SketchedNetwork
 from lmimor.methods.starts import ClassicalStarts
 from lmimor.pipeline import FAILURES
 from lmimor.progress import stage
@@ -78,6 +80,8 @@ def _suits_quick_lmis(source: FactoredModel) -> bool:
     model = source.model
     if seconds_left() <= 0 or not has_time_for(_LMI_START_SECONDS * model.order**3):
         return False
+    if is_large_network(model.model):  # it seldom wins there, and takes as long as the tuning
+        return False
     return model.structured or model.order <= limits.LMI_START
 
 
@@ -100,8 +104,10 @@ def band_starts(source: FactoredModel, band: Band, build: Builder) -> Starts:
             "A band needs refinement, which is not done with an option of the LMIs or for a "
             'model this large. Leave those options out, or use method="subsystem".'
         )
-    order = source.model.order
-    if not has_time_for(limited_seconds(source.form, band) + _BAND_SECONDS * order**3):
+    source, order = ordinary.source, source.model.order
+    if source.is_sketched or not has_time_for(
+        limited_seconds(source.form, band) + _BAND_SECONDS * order**3
+    ):
         several = partial(_in_band, "", [], ordinary)
         return Starts(ordinary.analysis, several, is_choice=True)
     limited = LimitedAnalysis(source, band, "subsystem" if source.model.structured else "balanced")
@@ -124,17 +130,25 @@ def _in_band(
     return found + [replace(each, lmi=None) for each in ordinary.at(orders, thorough=False)]
 
 
-def _build(source: FactoredModel, **options: Any) -> Analysis | Starts:
+def _sketched_starts(source: FactoredModel, **options: Any) -> Starts:
+    return default_starts(SketchedNetwork.of(source), **options)
+
+
+def _build(source: FactoredModel, certify: bool | None = None, **options: Any) -> Analysis | Starts:
     asked = _asked_of_lmis(options)
-    if not asked and _is_provable(source) and not _is_large_network(source, options):
+    if not asked and _is_provable(source):
         return default_starts(source, **options)
+    if not asked and certify is False and SketchedNetwork.suits(source.model):
+        return _sketched_starts(source, **options)
     analysis = analyze_with_lmis("extended", limits.LMI_WORK, source, **options)
     if not asked:
         if isinstance(analysis, LmiAnalysis):  # whatever followed a failure would take longer
             analysis._planner.be_patient()
         analysis._preface = (
             f"With {source.model.order:,} states the model is too large for a quick dense proof, "
-            "so it is not refined, and the bound is that of the LMIs.",
+            "so it is not refined, and the bound is that of the LMIs."
+            + " certify=False tunes it, for an estimate."
+            * SketchedNetwork.suits(source.model),
         )
     return analysis
 
@@ -144,13 +158,14 @@ def _fallback(
 ) -> tuple[Builder, str]:
     """What follows the LMIs: the default's own result, or for a large model a classical one."""
     asked = _asked_of_lmis(options)
-    if not asked and _is_provable(source) and not _is_large_network(source, options):
+    if not asked and _is_provable(source):
         raise failure  # it was not the LMIs that failed
-    if _is_provable(source):
-        build = partial(default_starts, **{n: options[n] for n in options if n not in asked})
+    if _is_provable(source) or SketchedNetwork.suits(source.model):
+        starts = default_starts if _is_provable(source) else _sketched_starts
+        build = partial(starts, **{n: options[n] for n in options if n not in asked})
         if asked:
             return build, Caution(f"Used the default method in place of 'extended'. {failure}")
-        return build, "The LMIs of this network failed, so a dense proof was used."
+        return build, "The LMIs, which alone prove a network of this size, do not serve this one."
     structured = len(source.model.blocks) > 1
     name = "subsystem" if structured else "balanced"
     cost = "gives no bound of its own" if structured else "has a looser bound"
@@ -174,14 +189,6 @@ def _is_provable(source: FactoredModel) -> bool:
     return model.order <= limits.QUICK_PROOF and fits(model.order, signals)
 
 
-def _is_large_network(source: FactoredModel, options: Mapping[str, Any]) -> bool:
-    """Whether the LMIs follow a sparse graph, and cost far less than any dense step."""
-    with suppress(ProblemTooLargeError):
-        analysis = analyze_with_lmis("extended", limits.LMI_WORK, source, **options)
-        return isinstance(analysis, LmiAnalysis) and analysis._planner.is_sketched
-    return False
-
-
 AUTO = Method(
     "auto",
     _build,
@@ -191,6 +198,7 @@ AUTO = Method(
     limited=band_starts,
     fallback=_fallback,
     may_project=_may_project,
+    sees=("certify",),
 )
 
 __getattr__ = removed("AllStarts", "BandStarts", "LmisFirst", "_best_start", "_classical")

@@ -95,6 +95,7 @@ class Method(Traits):
         """
         options = self.checked(options if concluded else options | {"certify": False})
         own = {name: options[name] for name in self.options if name in options}
+        build = partial(self.build, **own, **{n: options[n] for n in self.sees if n in options})
         asked = {n: options[n] for n in table.names(table.UNSTABLE) if n in options.keys() - own}
         source = (
             first.substitute if first else FactoredModel(model, options.get("gramians", "auto"))
@@ -113,7 +114,6 @@ class Method(Traits):
             if may_project and is_plain and not treatment.dense_option:
                 usual = partial(self.pipeline, model, options, request, shortcut=False)
                 if short := projected_route(source, norm):
-                    build = partial(self.build, **own)
                     plan = partial(self._planned, short, treatment, norm, options)
                     return plan(build, (), Detour(usual), Shortcut)
             if self.absolute:
@@ -129,7 +129,7 @@ class Method(Traits):
                 _taking_over, plan, self.fallback, route.end, weights, own
             )
             try:
-                return plan(partial(self.build, **own), (), fallback)
+                return plan(build, (), fallback)
             except FAILURES as failure:
                 if fallback is None:
                     raise

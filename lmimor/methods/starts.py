@@ -9,8 +9,9 @@ import numpy as np
 from lmimor.arrays import dense
 from lmimor.deadline import has_time_for, seconds_left
 from lmimor.errors import InputError, SolverError
+from lmimor.measures.network import is_large_network
 from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
-from lmimor.methods.balancing.blockwise import SubsystemAnalysis
+from lmimor.methods.balancing.blockwise import SubsystemStarts
 from lmimor.methods.balancing.hankel import HANKEL
 from lmimor.methods.method import Method
 from lmimor.methods.sandberg.bilinear_frequency import typical_frequency
@@ -72,7 +73,8 @@ class ClassicalStarts:
             return True
         if not has_time_for():
             return False
-        states = self._source.significant(sum(orders)).order
+        is_sparse = is_large_network(self._source.model.model)
+        states = sum(orders) // 2 if is_sparse else self._source.significant(sum(orders)).order
         seconds = max(_START_SECONDS * states**3, self._seconds.get(name, 0.0))
         return has_time_for(seconds) if seconds <= _CHEAP else seconds <= seconds_left()
 
@@ -81,21 +83,23 @@ class ClassicalStarts:
             for method in (BALANCED, HANKEL, SINGULAR_PERTURBATION):
                 yield method.name, partial(self._whole, method, orders)
             return
+        loop, typical = self._source.model.model, typical_frequency(self._source.model)
+        between = [] if typical is None else (typical * _FREQUENCIES).tolist()
+        has_integrators = isinstance(loop, Interconnection) and any(
+            part.order and n < size
+            for part, n, size in zip(self._integrators, orders, loop.orders, strict=True)
+        )
+        # Each start of a large network is costly, and only those that keep its integrators last.
+        is_large = is_large_network(loop)
         yield "subsystem", partial(self._in_loop._truncate, orders)
-        typical = typical_frequency(self._source.model)
-        for frequency in [0.0, *([] if typical is None else typical * _FREQUENCIES)]:
-            yield "residualization", partial(self._in_loop.residualized, orders, float(frequency))
-        if isinstance(self._source.model.model, Interconnection):
+        usual = between[3:] if has_integrators else [0.0, *between[1::2]]
+        for frequency in usual if is_large else [0.0, *between]:
+            yield "residualization", partial(self._in_loop.residualized, orders, frequency)
+        if isinstance(loop, Interconnection):
             for method in (BALANCED, SINGULAR_PERTURBATION):
                 yield method.name, partial(self._each_alone, method, orders)
-            if any(
-                part.order and n < size
-                for part, n, size in zip(
-                    self._integrators, orders, self._source.model.blocks, strict=True
-                )
-            ):
-                for frequency in (None, 0.0):
-                    yield "integrators apart", partial(self._beside_integrators, orders, frequency)
+        for place in [None, 0.0, *between[2:] * is_large] if has_integrators else ():
+            yield "integrators apart", partial(self._beside_integrators, orders, place)
 
     @cached_property
     def _integrators(self) -> list[System]:
@@ -107,14 +111,14 @@ class ClassicalStarts:
         return self._source.model.model
 
     @cached_property
-    def _apart(self) -> SubsystemAnalysis:
+    def _apart(self) -> SubsystemStarts:
         """The loop with each subsystem's integrators as one more subsystem, in parallel."""
         loop = self._loop
         parts = [split_integrators(part)[1] for part in loop.subsystems]
         K, H, F = map(dense, (loop.coupling, loop.inputs, loop.outputs))
         wiring = np.tile(K, (2, 2)), np.tile(H, (2, 1)), np.tile(F, 2), loop.direct
         doubled = Interconnection([*parts, *self._integrators], *wiring)
-        return SubsystemAnalysis(self._source.derived(Partitioned.of(doubled)))
+        return SubsystemStarts(self._source.derived(Partitioned.of(doubled)))
 
     def _beside_integrators(self, orders: Orders, frequency: float | None) -> Candidate:
         counts = tuple(part.order for part in self._integrators)
@@ -138,8 +142,8 @@ class ClassicalStarts:
         return self._in_loop.unbounded(self._source.model.with_subsystems(parts), notes=found.notes)
 
     @cached_property
-    def _in_loop(self) -> SubsystemAnalysis:
-        return SubsystemAnalysis(self._source)
+    def _in_loop(self) -> SubsystemStarts:
+        return SubsystemStarts(self._source)
 
     def _whole(self, method: Method, orders: Orders) -> Candidate:
         if (method.name, -1) not in self._analyses:

@@ -42,6 +42,7 @@ class Traits:
             gets the model, the order or orders, and the options.
         fallback: From the model, the options and a failure: what takes over, and a note on that.
         may_project: Whether, with these options of its own, it may try the `Shortcut`.
+        sees: The common options that `build` is given besides its own.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Traits:
     screen: Callable[..., None] | None = None
     fallback: Callable[[FactoredModel, Options, Exception], tuple[Builder, str]] | None = None
     may_project: Callable[[Options], bool] | None = None
+    sees: tuple[str, ...] = ()
 
     @property
     def options(self) -> list[str]:

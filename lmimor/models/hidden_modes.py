@@ -12,11 +12,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg as la
 
 from lmimor.arrays import Array, dense
+from lmimor.equations.eigenvalues import eigenvalues
 from lmimor.equations.precision.balls import Ball
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import CertificateError
@@ -59,6 +61,8 @@ class Mode(NamedTuple):
 
 
 Modes = tuple[Mode, ...]
+# Models never change, and the search is costly.
+_FOUND: WeakKeyDictionary[Model, Modes] = WeakKeyDictionary()
 
 
 class Remainder(NamedTuple):
@@ -136,7 +140,7 @@ class Remainder(NamedTuple):
         """Those of the boundary that may be poles."""
         if not (n := len(self.scales)):
             return
-        poles, size = np.linalg.eigvals(self.matrix[:n, :n]), la.norm(self.sizes[:n, :n], 1)
+        poles, size = eigenvalues(self.matrix[:n, :n]), la.norm(self.sizes[:n, :n], 1)
         distances = boundary_distance(poles, bool(self.dt))
         if distances.min() > _NEAR * size:
             return
@@ -170,8 +174,11 @@ def pinning(V: Array) -> tuple[Array, Array, Array]:
 
 def hidden_modes(model: Model) -> Modes:
     """The unseen modes on the boundary, and then the unreached ones among the others."""
-    unseen, left = Remainder.of(model).unseen()
-    return (*unseen, *(mode._replace(is_unseen=False) for mode in left.transposed.unseen()[0]))
+    if model not in _FOUND:
+        unseen, left = Remainder.of(model).unseen()
+        unreached = (mode._replace(is_unseen=False) for mode in left.transposed.unseen()[0])
+        _FOUND[model] = (*unseen, *unreached)
+    return _FOUND[model]
 
 
 def visible(model: Model, modes: Modes | None = None) -> System:
@@ -225,7 +232,7 @@ def _require_no_effect(whole: System, left: System, poles: Sequence[complex]) ->
     Beside each pole, as far away as the nearest other one, the two models must have one response,
     and characteristic polynomials that differ only by these poles.
     """
-    others = np.linalg.eigvals(left.A)
+    others = eigenvalues(left.A)
     for pole in dict.fromkeys(pole for pole in poles if pole.imag >= 0):
         gap = np.abs(others - pole).min() if len(others) else la.norm(whole.A, 1) or 1.0
         point = pole + gap * (pole if whole.is_discrete else 1) * np.exp(0.7j)

@@ -18,6 +18,7 @@ from lmimor.arrays import EPS, Array, largest_entry, scaled, symmetric_part
 from lmimor.certificates.error_system import fits, require_fit
 from lmimor.certificates.inequality import Storage, check_gain
 from lmimor.errors import CertificateError
+from lmimor.lmi.definite import has_cholesky
 from lmimor.measures.coordinates import Coordinates, Midpoint
 from lmimor.measures.error_balancing import BREAKDOWNS, Balanced, balanced_states
 from lmimor.measures.peak.search import rough_peak, searched_peak
@@ -51,6 +52,8 @@ _STARTS: tuple[_Start, ...] = (
 _CHEAP_RETRY = 300
 # From this order on, the way through the modes is the faster.
 _MODAL_ORDER = 200
+# A balanced state hardly matters below this share of the margin.
+_WEAK = 1e-7
 
 
 class GainProof(NamedTuple):
@@ -194,7 +197,9 @@ def _proofs(states: Balanced, level: float) -> Iterator[GainProof]:
     aim = level * (1 - slack / 3) if slack < SLACKS[0] / 2 else level
     for margin in (slack * share for share in _MARGINS):
         try:
-            X, crossings = _riccati(model, aim, margin * shape)
+            X, crossings = _by_leading_states(model, aim, margin, shape), np.zeros(0)
+            if X is None:
+                X, crossings = _riccati(model, aim, margin * shape)
             if X is None:
                 states.peak = max(states.peak, searched_peak(model, crossings))
                 if states.peak >= level:
@@ -216,6 +221,28 @@ def _proofs(states: Balanced, level: float) -> Iterator[GainProof]:
 def _storage(factors: tuple[tuple[Array, Array], ...], signs: Array) -> Storage:
     T, V = factors[0] if len(factors) == 1 else map(np.array, zip(*factors, strict=True))
     return Storage(T, V, signs)
+
+
+def _by_leading_states(model: Midpoint, level: float, margin: float, shape: Array) -> Array | None:
+    """As `_riccati`, for a large balanced model whose last states hardly matter, if that works.
+
+    With W = margin · shape, such states alone have X = margin / 2 · I.
+    """
+    n = len(model.A)
+    if n < _MODAL_ORDER or model.pivot is not None or not np.all(model.poles.real < 0):
+        return None
+    shares = la.norm(model.B, axis=1) * la.norm(model.C, axis=0) / model.rates / level
+    k = 1 + int(np.flatnonzero(shares > _WEAK * margin).max(initial=0))
+    if k > 2 * n // 3:
+        return None
+    head = replace(model, A=model.A[:k, :k], B=model.B[:k], C=model.C[:, :k])
+    if (leading := _riccati(head, level, margin * shape[:k, :k])[0]) is None:
+        return None
+    X = la.block_diag(leading, margin / 2 * np.eye(n - k))
+    B, C, D = model.B / np.sqrt(level), model.C / np.sqrt(level), model.D / level
+    K, change = B.T @ X + D.T @ C, X @ model.A
+    change += change.T + C.T @ C + K.T @ np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, K)
+    return X if has_cholesky(-change - margin / 4 * shape) else None
 
 
 def _riccati(model: Midpoint, level: float, W: Array) -> tuple[Array | None, Array]:

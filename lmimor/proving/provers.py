@@ -61,7 +61,7 @@ def prove(
     provers: list[Prover]
     if case.wants_tight_bound:
         by_residuals = partial(_by_residuals, residuals or SparseProver())
-        provers = [_unchanged, _unstable, _in_band, _by_stand_ins, by_residuals]
+        provers = [_unchanged, _unstable, _in_band, _swept, _by_stand_ins, by_residuals]
         provers += [_tightly, _about_substitute]
     else:
         provers = [_unchanged, _unbounded, _network, partial(_to_first_order, factored), _as_stated]
@@ -119,6 +119,17 @@ def _in_band(case: Case) -> Evidence | None:
         evidence = evidence.raised(max(0.0, case.inner.error() - (case.inner.bound or 0.0)))
     note = "The bounded-real proof covers all frequencies, so no proof is given for a band."
     return evidence.noting(Caution(note) if case.certify else note)
+
+
+def _swept(case: Case) -> Evidence | None:
+    """A tuned network of this size has no proof that takes less than many minutes."""
+    if not case.inner.sampled or case.certify:
+        return None
+    size = case.order + case.claim.reduced.order
+    model = case.claim.original.model
+    tries = " certify=True tries one." * fits(size, model.n_inputs + model.n_outputs)
+    why = f"A dense proof for the {size:,} states of both loops would take too long.{tries}"
+    return Evidence.of(case.candidate).noting(f"The bound is an estimate. {why}")
 
 
 def _by_residuals(prover: SparseProver, case: Case) -> Evidence | None:

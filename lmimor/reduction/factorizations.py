@@ -42,6 +42,9 @@ class FactoredModel:
     `if_unstable` turns the finding that the model is unstable into the message for the user.
     """
 
+    # Whether its Gramians are only sketched, so that no dense step may follow.
+    is_sketched = False
+
     def __init__(
         self, model: Partitioned, gramians: str = "auto", if_unstable: Callable[[str], str] = str
     ) -> None:

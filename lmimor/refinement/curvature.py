@@ -1,8 +1,13 @@
 """Unknowns that are free of units: balanced states, and directions of unit curvature."""
 
-import numpy as np
+from typing import Any
 
-from lmimor.arrays import Array
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from lmimor import limits
+from lmimor.arrays import Array, block_diagonal
 from lmimor.refinement.parameters import Parameters
 from lmimor.refinement.samples import Evaluation, Sampled
 
@@ -10,6 +15,14 @@ from lmimor.refinement.samples import Evaluation, Sampled
 _NULL = 1e-11
 # With more pairs of signals, the Jacobian would have too many rows.
 _MOST_SIGNALS, _SKETCH = 50, 7
+# Above so many unknowns, a network's curvature is held in blocks, and in so many joint directions.
+_MOST_DENSE, _JOINT = 600, 300
+# The share of the goal's curvature that each block gets, for the directions that those leave out.
+_OWN_SHARE = 0.02
+# A weak direction is far from linear, and in one of many blocks would shorten the step of all.
+_DAMPING = 0.03
+# The entries of the largest Jacobian that is formed for them.
+_MOST_ENTRIES = 2e7
 
 
 def in_balance(
@@ -57,13 +70,81 @@ def gram(left: Array, right: Array, entries: Parameters | tuple[Array, Array]) -
     return result
 
 
-def whitening(curvature: Array) -> Array:
+class Curvature:
+    """A sum of squares in the unknowns of `point`, as one matrix."""
+
+    def __init__(self, point: Parameters) -> None:
+        self._point, self._matrix = point, np.zeros((point.count,) * 2)
+
+    @staticmethod
+    def of(point: Parameters) -> "Curvature":
+        is_large = point.count > _MOST_DENSE and len(point.members) > limits.NETWORK_PARTS
+        return BlockCurvature(point) if is_large else Curvature(point)
+
+    def add(self, left: Array, right: Array, weight: float = 1.0) -> None:
+        """The square of left · dS · right."""
+        self._matrix += weight * gram(left, right, self._point)
+
+    def add_rows(self, rows: Array, weight: float) -> None:
+        self._matrix += weight * rows.T @ rows
+
+    def add_own(self, leader: int, block: Array) -> None:
+        span = self._point.unknowns[leader]
+        self._matrix[span, span] += block
+
+    def basis(self) -> Any:
+        """Directions of unit curvature, as a matrix or a linear operator."""
+        return whitening(self._matrix)
+
+
+class BlockCurvature(Curvature):
+    """For many subsystems: a block for each, and the strongest directions that join them."""
+
+    def __init__(self, point: Parameters) -> None:
+        self._point, self._rows = point, [np.zeros((0, point.count))]
+        self._blocks = {i: np.zeros((len(own[0]),) * 2) for i, own in point.own_entries.items()}
+
+    def add(self, left: Array, right: Array, weight: float = 1.0) -> None:
+        point = self._point
+        if left.size * right.shape[2] / left.shape[2] * len(point.entries[0]) <= _MOST_ENTRIES:
+            J = point.folded(jacobian(left, right, point.entries))
+            self.add_rows(np.vstack([J.real, J.imag]), weight)
+            return
+        for index, place in point.places.items():
+            L, R = _sketched(left[:, :, place.rows]), _sketched(right[:, place.columns].mT).mT
+            leader = point.leaders[index]
+            self.add_own(leader, weight * gram(L, R, point.own_entries[leader]))
+
+    def add_rows(self, rows: Array, weight: float) -> None:
+        self._rows.append(np.sqrt(weight) * rows)
+
+    def add_own(self, leader: int, block: Array) -> None:
+        self._blocks[leader] += block
+
+    def basis(self) -> Any:
+        rows, spans = np.vstack(self._rows), self._point.unknowns
+        own = (
+            whitening(self._blocks[i] + _OWN_SHARE * rows[:, span].T @ rows[:, span], _DAMPING)
+            for i, span in spans.items()
+        )
+        W = block_diagonal(list(own), sparse=True)
+        if not (rows := rows @ W).size:
+            return W
+        V = np.linalg.qr(rows.T @ np.random.default_rng(0).standard_normal((len(rows), _JOINT)))[0]
+        seen = rows @ V
+        squares, rotation = np.linalg.eigh(seen.T @ seen)
+        V, change = V @ rotation, 1 / np.sqrt(1 + np.maximum(squares, 0)) - 1
+        joint = aslinearoperator(V * change) @ aslinearoperator(V.T)
+        return aslinearoperator(W) @ (joint + aslinearoperator(sp.eye_array(len(V))))
+
+
+def whitening(curvature: Array, damping: float = 0.0) -> Array:
     """Directions of unit curvature. Those of none, which only change the states, are left out."""
     diagonal = np.diagonal(curvature)
     scales = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
     values, vectors = np.linalg.eigh(scales[:, None] * curvature * scales)
     kept = values > _NULL * values.max(initial=0.0)
-    return np.asarray(scales[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
+    return np.asarray(scales[:, None] * vectors[:, kept] / np.sqrt(values[kept] + damping))
 
 
 def _sketched(stack: Array) -> Array:

@@ -16,17 +16,57 @@ Function: TypeAlias = Callable[[Array], tuple[float, Array]]
 _MOST_TRIALS = 14
 # The descent ends once this many steps in a row have together gained less than the tolerance.
 _PATIENCE = 5
+_LEAST_SCALE = 0.02
+
+
+class _InverseHessian:
+    """That of BFGS from a multiple of I, as s·(I + U'V + V'U) + W'V + V'W with a row for each step.
+
+    If it `adapts`, the scale s follows the curvature that the steps meet.
+    """
+
+    def __init__(self, size: int, adapts: bool) -> None:
+        self._scale, self._adapts = 1.0, adapts
+        self._U = self._V = self._W = np.zeros((0, size))
+
+    def _parts(self, x: Array) -> tuple[Array, Array]:
+        along = self._V @ x
+        return x + along @ self._U + self._U @ x @ self._V, along @ self._W + self._W @ x @ self._V
+
+    def times(self, x: Array) -> Array:
+        initial, learned = self._parts(x)
+        return self._scale * initial + learned
+
+    def learn(self, step: Array, change: Array) -> None:
+        if not (bend := float(step @ change)) > 0:
+            return
+        initial, learned = self._parts(change)
+        self._U = np.vstack([self._U, change @ initial / bend / 2 * step - initial])
+        self._W = np.vstack([self._W, (1 + change @ learned / bend) / 2 * step - learned])
+        self._V = np.vstack([self._V, step / bend])
+        if self._adapts:
+            self._scale = float(
+                np.sqrt(self._scale * np.clip(bend / (change @ change), _LEAST_SCALE, 1))
+            )
 
 
 def descend(
-    function: Function, size: int, steps: int, tolerance: float, stop: Callable[[float], bool]
+    function: Function,
+    size: int,
+    steps: int,
+    tolerance: float,
+    stop: Callable[[float], bool],
+    is_rough: bool = False,
 ) -> list[Array]:
-    """The iterates from 0, in unknowns of about unit curvature. `stop` is asked with each value."""
+    """The iterates from 0, in unknowns of about unit curvature. `stop` is asked with each value.
+
+    If that curvature `is_rough`, and the unknowns are too many to explore, its scale is learned.
+    """
     path = [np.zeros(size)]
     value, gradient = function(path[0])
-    values, inverse, reach = [value], np.eye(size), 1.0
+    values, inverse, reach = [value], _InverseHessian(size, is_rough), 1.0
     while len(path) <= steps and np.isfinite(value) and not stop(value):
-        direction = -inverse @ gradient
+        direction = -inverse.times(gradient)
         length = float(np.linalg.norm(direction))
         if not -gradient @ direction > 1e-3 * tolerance:
             break
@@ -37,10 +77,7 @@ def descend(
             break
         step, value, change = found[0], found[1], found[2] - gradient
         gradient, reach = found[2], max(reach / 2, 4 * float(np.linalg.norm(step)))
-        if (bend := step @ change) > 0:
-            image = inverse @ change
-            half = np.outer((1 + change @ image / bend) / 2 * step - image, step / bend)
-            inverse += half + half.T
+        inverse.learn(step, change)
         path.append(path[-1] + step)
         values.append(value)
         if len(values) > _PATIENCE and values[-1 - _PATIENCE] - value < tolerance:

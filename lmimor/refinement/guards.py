@@ -5,11 +5,11 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from lmimor.arrays import Array, dense, slices
+from lmimor.arrays import Array
 from lmimor.guard import LIFTED, Guard
 from lmimor.measures.error_norms import Band, Norm
+from lmimor.measures.network import Loops
 from lmimor.measures.norms import hinf_norm, is_stable, poles
 from lmimor.measures.peak.level_sets import continuous_poles
 from lmimor.measures.ports import SIDES, Ports, Side, block_gain
@@ -51,7 +51,7 @@ class Delivered:
     @cached_property
     def ports(self) -> Ports:
         assert isinstance(self.model, Interconnection)
-        return Ports(self.model)
+        return Ports.of(self.model)
 
 
 class Guarding(NamedTuple):
@@ -109,10 +109,10 @@ class Guards:
             checks += self._known[index]
         wired = [index for index in problem.tuned if ports.loop.subsystems[index].D.size]
         maps = [port_error(index, *ports.scales(index)) for index in wired]
-        whole = continuous_poles(ports.form.poles, problem.discrete)
+        whole = ports.poles
         if factor is not None:
             units = problem.guarded([each._replace(limit=1.0) for each in maps], {}, whole)
-            errors = units.peaks(start, problem.poles(start.matrix, start.order), near=0).shares
+            errors = units.peaks(start, problem.poles(start), near=0).shares
             errors = np.fmax(errors, max(_LEAST_PORT_ERROR, _OF_WORST * errors.max(initial=0.0)))
             for index, each, base in zip(wired, maps, errors, strict=True):
                 change = partial(_grew, f"the error at the ports of {self._name(index)}", "start")
@@ -181,12 +181,7 @@ class Guards:
     @cached_property
     def _in_feedback(self) -> Array:
         """Whether each subsystem's outputs can come back to its inputs. Otherwise S is I."""
-        loop = self._original.ports.loop
-        K, parts = dense(loop.coupling), loop.subsystems
-        rows, columns = (slices([part.D.shape[axis] for part in parts]) for axis in (1, 0))
-        linked = np.array([[K[u, y].any() for y in columns] for u in rows])
-        groups = connected_components(linked, connection="strong")[1]
-        return np.asarray((np.bincount(groups)[groups] > 1) | np.diagonal(linked))
+        return np.asarray(Loops(self._original.ports.loop).in_feedback)
 
 
 def _fragility(index: int, side: Side, model: Delivered) -> float:

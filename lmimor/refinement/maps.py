@@ -1,8 +1,7 @@
 """The closed-loop maps that tuning lowers or holds.
 
-With the tuned subsystems G in feedback around the rest P, let N = G (I - P22 G)⁻¹. The loop is
-P11 + P12 N P21, and the sensitivities are I + P22 N and I + N P22. So at each frequency every map
-is offset + L N R, for a block of N.
+At each frequency every map is offset + L N R, for a block of one matrix N, which alone depends on
+the tuned subsystems.
 """
 
 from collections.abc import Callable
@@ -14,20 +13,10 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.measures.peak.level_sets import EVERYWHERE, Ends
 from lmimor.measures.ports import Side
-from lmimor.refinement.responses import Response, Rest, times
+from lmimor.refinement.responses import Form, Response, times
+from lmimor.refinement.rest import Rest
 
-ALL = slice(None)
 AT_REST: Ends = (0.0, 0.0)
-
-
-class Form(NamedTuple):
-    """offset + left · N[rows, columns] · right at each frequency. None stands for I, or for 0."""
-
-    offset: Array | None
-    left: Array | None
-    right: Array | None
-    rows: slice = ALL
-    columns: slice = ALL
 
 
 class Map(NamedTuple):
@@ -36,13 +25,13 @@ class Map(NamedTuple):
     Attributes:
         limit: What a guard holds the peak below. A map without one is part of the goal.
         ends: The frequencies that count.
-        shapes: A subsystem whose every entry shows in this map, so that it measures a step in them.
+        shapes: Whether all entries of its subsystem show in it, so that it measures their steps.
     """
 
     form: Callable[[Rest], Form]
     limit: float | None = None
     ends: Ends = EVERYWHERE
-    shapes: int | None = None
+    shapes: bool = False
 
 
 def loop_error(weights: tuple[Response, Response] | None = None, ends: Ends = EVERYWHERE) -> Map:
@@ -57,36 +46,33 @@ def whole_loop(limit: float | None = None) -> Map:
 
 def response(index: int, limit: float) -> Map:
     """A subsystem's block of N."""
-    return Map(lambda rest: Form(None, None, None, *rest.ports[index]), limit)
+    return Map(lambda rest: rest.response(index), limit)
 
 
 def port_error(index: int, left: Array, right: Array) -> Map:
     """That block less the original's, with its outputs and inputs scaled."""
 
     def form(rest: Rest) -> Form:
-        rows, columns = rest.ports[index]
         count = len(rest.frequencies)
         L, R = (np.broadcast_to(np.diag(x), (count, len(x), len(x))) for x in (left, right))
-        return Form(-left[:, None] * rest.original[:, rows, columns] * right, L, R, rows, columns)
+        return rest.response(index)._replace(
+            offset=-left[:, None] * rest.original(index) * right, left=L, right=R
+        )
 
-    return Map(form, np.inf, shapes=index)
+    return Map(form, np.inf, shapes=True)
 
 
 def sensitivity(index: int, side: Side, limit: float, channels: Array | None = None) -> Map:
     """S - I/2 at a subsystem's inputs or outputs. With `channels`, S on those at frequency 0."""
 
     def form(rest: Rest) -> Form:
-        rows, columns = rest.ports[index]
-        P22 = rest.feedback
-        path = P22[:, columns] if side == "inputs" else P22[:, :, rows].transpose(0, 2, 1)
-        chosen = np.eye(path.shape[1])[ALL if channels is None else channels]
-        path, picked = chosen @ path, np.broadcast_to(chosen, (len(path), *chosen.shape))
-        offset = np.eye(len(chosen)) * (0.5 if channels is None else 1.0)
-        offset = np.broadcast_to(offset, (len(path), *offset.shape))
-        if side == "inputs":
-            picked = picked.transpose(0, 2, 1)
-            return Form(offset, path, None if channels is None else picked, ALL, columns)
-        return Form(offset, None if channels is None else picked, path.transpose(0, 2, 1), rows)
+        S, count = rest.sensitivity(index, side), len(rest.frequencies)
+        assert S.offset is not None
+        if channels is None:
+            return S._replace(offset=S.offset - np.eye(S.offset.shape[1]) / 2)
+        rows = np.repeat(np.eye(S.offset.shape[1])[None, channels], count, axis=0)
+        left, right = times(rows, S.left), times(S.right, rows.mT)
+        return S._replace(offset=rows @ S.offset @ rows.mT, left=left, right=right)
 
     return Map(form, limit, EVERYWHERE if channels is None else AT_REST)
 

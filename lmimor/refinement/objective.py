@@ -5,17 +5,19 @@ that of their peak as p grows. A guard adds c · log(σ / aim)² for each singul
 Further penalties hold the poles within their limits, and the DC gain.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.refinement.curvature import gram, in_balance, jacobian, whitening
+from lmimor.refinement.curvature import Curvature, gram, in_balance, jacobian
 from lmimor.refinement.parameters import Parameters
-from lmimor.refinement.poles import loop_curvature, loop_penalty, own_excess
+from lmimor.refinement.poles import in_place_of_loop, loop_curvature, loop_penalty, own_excess
 from lmimor.refinement.problem import Problem
 from lmimor.refinement.responses import adjoint, times
 from lmimor.refinement.samples import Evaluation, Sampled, Samples
+from lmimor.refinement.work import WATCHED_ORDER
 
 # Singular values whose p-th powers are below exp(-this) of the largest are left out.
 _NEGLIGIBLE = 14.0
@@ -28,8 +30,6 @@ _SHAPING = 1.0
 _NEAR = 0.97
 # A guard counts as missed, and not merely as active, from this multiple of its aim.
 _MISSED = 1.1
-# Above this order the closed loop's poles cost more than all else, and are checked afterwards.
-WATCHED_ORDER = 80
 
 
 class Penalty(NamedTuple):
@@ -57,14 +57,17 @@ class Objective:
         self._problem, self._samples, self._power, self._dc = problem, samples, power, dc
         count, self._weight = len(problem.goals), penalty.weight
         self._goals = samples.maps[:count]
-        found, self._guards = Evaluation(samples, start), []
+        found, self._guards = samples.at(start), []
         for each, aim in zip(samples.maps[count:], penalty.aims, strict=True):
             # A guard that is missed on a wide range must not outvote one that is missed by more.
             over = _overshoot(found.values(each), _MISSED * aim)
             self._guards.append((each, aim, self._weight / (len(over.chosen) if over else 1)))
         self.start = start = in_balance(found, self._goals[0], start, modal=True)
-        self._watches_poles = problem.fixed_order + start.order <= WATCHED_ORDER
-        self.basis = whitening(self._curvature())
+        self._watches_poles = problem.closed_order(start) <= WATCHED_ORDER
+        is_unwatched = not (self._watches_poles or found.is_dense)
+        own = in_place_of_loop(problem, start) if is_unwatched else problem.own_poles
+        self._own_excess = partial(own_excess, own, start, discrete=problem.discrete)
+        self.basis = self._curvature().basis()
 
     def matrix(self, step: Array) -> Array:
         return self.start.moved(self.basis @ step)
@@ -74,9 +77,7 @@ class Objective:
         matrix, start = self.matrix(step), self.start
         try:
             watched = self._watches_poles
-            value, gradient = (
-                loop_penalty(self._problem, matrix, start.order) if watched else (0, 0)
-            )
+            value, gradient = loop_penalty(self._problem, start, matrix) if watched else (0, 0)
             if np.isfinite(value):
                 for term in (self._maps, self._own_poles, self._dc_penalty):
                     part, slope = term(matrix)
@@ -88,7 +89,7 @@ class Objective:
         return value, self.basis.T @ start.folded(np.asarray(gradient)[start.entries])
 
     def _maps(self, matrix: Array) -> tuple[float, Array | float]:
-        found = Evaluation(self._samples, self.start, matrix)
+        found = self._samples.at(self.start, matrix)
         value, peaks = self._goal(found)
         terms = [(each, chosen, slopes) for each, chosen, _, slopes in peaks]
         for each, aim, weight in self._guards:
@@ -110,73 +111,83 @@ class Objective:
         ]
 
     def _own_poles(self, matrix: Array) -> tuple[float, Array | float]:
-        value, gradient = 0.0, np.zeros(())
-        for excess, motion, slopes in own_excess(self._problem, self.start, matrix):
+        value, gradient = 0.0, np.zeros(matrix.shape)
+        for index, excess, motion, slopes in self._own_excess(matrix):
             value += self._weight * float(excess @ excess)
-            gradient = gradient + motion.gradient(2 * self._weight * excess * slopes)
+            own = motion.gradient(2 * self._weight * excess * slopes)
+            gradient[self.start.places[index].entries] = own
         return value, gradient
 
     def _dc_penalty(self, matrix: Array) -> tuple[float, Array | float]:
         if self._dc is None:
             return 0.0, 0.0
-        (samples, size), found = self._dc, Evaluation(self._dc[0], self.start, matrix)
+        (samples, size), found = self._dc, self._dc[0].at(self.start, matrix)
         gap = found.values(samples.maps[0]).real / size
         slope = found.gradient([(samples.maps[0], np.arange(1), 2 * _DC_PENALTY * gap / size)])
         return _DC_PENALTY * float(np.sum(gap**2)), slope
 
-    def _curvature(self) -> Array:
+    def _curvature(self) -> Curvature:
         """The Gauss-Newton matrix of the objective at the start."""
-        start, found = self.start, Evaluation(self._samples, self.start)
+        start, found, curvature = self.start, self._samples.at(self.start), Curvature.of(self.start)
         peak = max(float(found.gains(each).max()) for each in self._goals)
-        curvature = self._goal_curvature(found, peak)
+        self._add_goal(curvature, found, peak)
         for guard in self._guards:
             self._add_guard(curvature, found, guard, peak / self._problem.gain)
-        for _, motion, slopes in own_excess(self._problem, start, start.matrix):
-            rows = (slopes[:, None] * motion.jacobian(start)).real
-            curvature += 2 * self._weight * rows.T @ rows
+        for index, _, motion, slopes in self._own_excess(start.matrix):
+            rows = (slopes[:, None] * motion.jacobian(start.own_entries[index])).real
+            curvature.add_own(index, 2 * self._weight * rows.T @ rows)
         if self._watches_poles:
-            curvature += loop_curvature(self._problem, start)
+            curvature.add_rows(loop_curvature(self._problem, start), 1.0)
         if self._dc is not None:
-            left, right = Evaluation(self._dc[0], start).sides(self._dc[0].maps[0])
-            curvature += 2 * _DC_PENALTY * gram(left.real / self._dc[1], right.real, start)
+            left, right = self._dc[0].at(start).sides(self._dc[0].maps[0])
+            curvature.add(left.real / self._dc[1], right.real, 2 * _DC_PENALTY)
         return curvature
 
-    def _goal_curvature(self, found: Evaluation, peak: float) -> Array:
+    def _add_goal(self, curvature: Curvature, found: Evaluation, peak: float) -> None:
         start, peaks = self.start, self._goal(found)[1]
-        (rows, columns), curvature, slants = start.entries, np.zeros((start.count,) * 2), []
+        (rows, columns), slants = start.entries, []
         for each, chosen, shares, slopes in peaks:
             left, right = found.sides(each)
             weights = np.full(len(left), _BACKGROUND / len(left) * shares.sum())
             weights[chosen] += shares
-            curvature += gram(left * (np.sqrt(weights) / peak)[:, None, None], right, start)
+            curvature.add(left * (np.sqrt(weights) / peak)[:, None, None], right)
             seen = times(left[chosen].transpose(0, 2, 1), slopes.conj())
             slants.append(np.einsum("fnq,fnq->fn", seen[:, rows], right[chosen][:, columns]).real)
         # A large power bends the objective sharply wherever one peak can overtake another.
         own, shares = start.folded(np.vstack(slants)), np.concatenate([each[2] for each in peaks])
         spread = (own - shares[:, None] * own.sum(axis=0)) / np.sqrt(shares)[:, None]
-        return np.asarray(curvature + self._power * spread.T @ spread)
+        curvature.add_rows(spread, self._power)
 
     def _add_guard(
-        self, curvature: Array, found: Evaluation, guard: tuple[Sampled, float, float], error: float
+        self,
+        curvature: Curvature,
+        found: Evaluation,
+        guard: tuple[Sampled, float, float],
+        error: float,
     ) -> None:
         start, (each, aim, stiffness) = self.start, guard
-        values = found.values(each)
-        if (index := each.map.shapes) is not None:
-            left, right = found.own_sides(each, index)
+        values, owner = found.values(each), each.form.owner
+        leader = -1 if owner is None else start.leaders[owner]
+        if each.shapes:
+            left, right = found.own_sides(each, np.arange(len(values)))
             size = max(float(found.gains(each).max()), aim)
-            leader = start.leaders[index]
             # A move of δ at the ports changes the loop by δ² to second order, which the linear
             # model misses. So δ is trusted up to the square root of the relative `error`.
             weight = (_BACKGROUND / size**2 + _SHAPING / error) / len(start.members[leader])
             own = gram(left * np.sqrt(weight / len(left)), right, start.own_entries[leader])
-            curvature[start.unknowns[leader], start.unknowns[leader]] += own
-        if (over := _overshoot(values, _NEAR * aim)) is not None:
-            U, gains, Vh = np.linalg.svd(values[over.chosen], full_matrices=False)
+            curvature.add_own(leader, own)
+        if (over := _overshoot(values, _NEAR * aim)) is None:
+            return
+        U, gains, Vh = np.linalg.svd(values[over.chosen], full_matrices=False)
+        seen, driven = adjoint(U)[:, :1] / gains[:, :1, None], adjoint(Vh)[:, :, :1]
+        if found.is_dense or owner is None:
             X, Y = found.factors(each, over.chosen)
-            X, Y = times(adjoint(U)[:, :1] / gains[:, :1, None], X), times(Y, adjoint(Vh)[:, :, :1])
-            sides = found.between(X, Y, each.where[over.chosen])
-            rows = start.folded(jacobian(*sides, start.entries).real)
-            curvature += 2 * stiffness * rows.T @ rows
+            sides = found.between(times(seen, X), times(Y, driven), each.where[over.chosen])
+            curvature.add_rows(start.folded(jacobian(*sides, start.entries).real), 2 * stiffness)
+        else:
+            left, right = found.own_sides(each, over.chosen)
+            rows = jacobian(times(seen, left), times(right, driven), start.own_entries[leader]).real
+            curvature.add_own(leader, 2 * stiffness * rows.T @ rows)
 
 
 class _Overshoot(NamedTuple):

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from lmimor import limits
 from lmimor.deadline import deadline, has_time_for, seconds_left
 from lmimor.errors import InputError, LmimorError
 from lmimor.formatting import written_orders
+from lmimor.measures.network import is_network
 from lmimor.progress import stage
 from lmimor.proving.bounded_real import PROOF_SLACK
 from lmimor.reduction.analysis import (
@@ -18,23 +21,27 @@ from lmimor.reduction.analysis import (
     candidate_of,
     noting_fewer,
 )
-from lmimor.reduction.candidate import BoundPart, Candidate, Caution, LmiSolve
+from lmimor.reduction.candidate import SAMPLING_NOTE, BoundPart, Candidate, Caution, LmiSolve
 from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
 from lmimor.reduction.starts import Starts
 from lmimor.refinement.options import Settings
 from lmimor.refinement.refine import Measured, Refiner
 from lmimor.refinement.sharing import first_shares, moves_between
-from lmimor.refinement.tuning import POWERS, STEPS, Budget, Score, step_work
+from lmimor.refinement.tuning import POWERS, STEPS, Budget, Score
 from lmimor.refinement.twins import as_twins, identical
+from lmimor.refinement.work import Work
 
 # The work that one order may take at effort 1, roughly in seconds.
 _WORK = 10.0
+# And what each subsystem of a network adds to that.
+_NETWORK_WORK = 0.2
 # What the proof will add to the error, with a little to spare.
 _SLACK = 1 + 1.2 * PROOF_SLACK
 # Another share of a total order is taken if it gains this much. So many are tried at a time.
 _WORTHWHILE, _SHARES, _SHARING_ROUNDS = 0.03, 4, 5
 # A warning names so many missed guards.
 _NAMED = 3
+_LMI_METHODS = ("extended", "generalized")
 # The keys that `parts` has for the LMI methods, and so for the default.
 _DEFAULT_PARTS = ("pre-reduction", "truncation", "restoration", "rounding")
 
@@ -68,6 +75,11 @@ class _Search:
         self._inner, self._settings, self._source = starts, settings, starts.source
         self._identical = identical(starts.source.model.model) if settings.twins else []
         self._refiner = Refiner(starts.source, settings.norm, settings.guard, self._identical)
+
+    @property
+    def _work(self) -> float:
+        model = self._source.model
+        return _WORK + _NETWORK_WORK * len(model.blocks) * is_network(model.model)
 
     def at(self, orders: Orders) -> Candidate:
         if orders == self._source.model.blocks:
@@ -259,7 +271,7 @@ class _Search:
         return any(order < size and count for order, size, count in blocks)
 
     def _budget(self, goal: float, share: float) -> Budget:
-        return Budget(share * _WORK * self._settings.effort, deadline(), goal)
+        return Budget(share * self._work * self._settings.effort, deadline(), goal)
 
     def _is_affordable(self, orders: Orders) -> bool:
         """Whether the work allows a stage or two, judged from the sizes alone."""
@@ -273,8 +285,13 @@ class _Search:
         guards = (
             3 * len(tuned) * (self._settings.guard is not None and self._refiner.guards.applies)
         )
-        work = step_work(list(tuned.values()), kinds, sum(orders), signals, 200, guards)
-        return STEPS * work <= _WORK * max(1.0, self._settings.effort)
+        work = Work(list(tuned.values()), kinds, sum(orders), signals, guards)
+        # Tuning would trade the LMIs' certified bound, which no other proof could replace.
+        is_kept = model.order > limits.QUICK_PROOF and self._inner.method in _LMI_METHODS
+        step = (
+            work.sparse() if self._refiner.is_sparse(len(tuned)) and not is_kept else work.dense()
+        )
+        return STEPS * step <= self._work * max(1.0, self._settings.effort)
 
     def _working_orders(self, orders: Orders) -> str:
         """A sentence on the nearest orders that have a stable start."""
@@ -318,14 +335,20 @@ class _Search:
             fields["notes"] = origin.notes
         elif candidate is not start:
             fields["start_error"] = start.error
-        return candidate_of(
+        norm = self._settings.norm
+        result = candidate_of(
             original,
             original.like(candidate.model, candidate.origin.order),
             list(map(BoundPart, parts, parts.values())) if stable else None,
             stable=stable,
             is_measured=stable,
             **fields,
-        ).in_norm(self._settings.norm, original.model, origin.lower_bound)
+        )
+        result = result.in_norm(norm, original.model, origin.lower_bound)
+        if not self._source.is_sketched:
+            return result
+        swept = partial(norm.swept_error, original.model, result.model)
+        return replace(result, sampled=True).measured_by(swept).noting(SAMPLING_NOTE)
 
 
 def _meets(candidate: Candidate, tol: float) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from lmimor.arrays import EPS, Array, block_diagonal, largest_entry
 from lmimor.errors import InputError
 from lmimor.models.interconnection import Interconnection
-from lmimor.refinement.curvature import gram, jacobian, whitening
+from lmimor.refinement.curvature import Curvature, jacobian
 from lmimor.refinement.maps import loop_error
 from lmimor.refinement.parameters import Parameters
 from lmimor.refinement.problem import Problem
@@ -81,15 +81,16 @@ class DcGain:
                     break
             if basis is None:
                 found, sampled = self._evaluation(point)
-                basis = whitening(gram(*found.sides(sampled), point))
-            sides = Evaluation(self._samples, point).sides(self._samples.maps[0])
+                (curvature := Curvature.of(point)).add(*found.sides(sampled))
+                basis = curvature.basis()
+            sides = self._samples.at(point).sides(self._samples.maps[0])
             J = point.folded(jacobian(*sides, point.entries).real)
-            step = np.linalg.lstsq(J @ basis, gap.ravel(), rcond=1e-5)[0]
+            step = np.linalg.lstsq((basis.T @ J.T).T, gap.ravel(), rcond=1e-5)[0]
             point = point.at(point.moved(basis @ step))
         return best
 
     def _evaluation(self, point: Parameters) -> tuple[Evaluation, Sampled]:
-        poles = self._problem.poles(point.matrix, point.order)
+        poles = self._problem.poles(point)
         return self._problem.plain(point, self._problem.grid(poles))
 
 

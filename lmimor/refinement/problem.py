@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from copy import copy
 from functools import cache, cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
 from lmimor.models.interconnection import Interconnection, wiring_matrices
 from lmimor.refinement.maps import AT_REST, Map, loop_error
 from lmimor.refinement.parameters import Parameters, blocks
-from lmimor.refinement.responses import Response, Rest
+from lmimor.refinement.responses import Response, Target
+from lmimor.refinement.rest import DenseRest, Rest
 from lmimor.refinement.samples import Evaluation, Sampled, Samples
+from lmimor.refinement.work import Work
 from lmimor.systems.system import System
 
 # Closed-loop poles keep this share of the original's least decay rate and damping.
@@ -51,11 +53,15 @@ class Limits(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """The goal's peak, each guard's over its limit, and the frequencies of the higher maxima."""
+    """The goal's peak, each guard's over its limit, and the frequencies of the higher maxima.
+
+    `missed` has the subsystems at whose ports a guard is beyond its limit.
+    """
 
     error: float
     shares: Array
     frequencies: Array
+    missed: frozenset[int | None] = frozenset()
 
 
 class Problem:
@@ -71,9 +77,12 @@ class Problem:
         own_poles: The limits of the subsystems that must be stable on their own.
     """
 
+    # What setting up a stage and scoring its result cost, in steps.
+    setup_steps = 5
+
     def __init__(
         self,
-        target: Response,
+        target: Target,
         original: Interconnection,
         loop: Interconnection,
         tuned: Sequence[int],
@@ -82,10 +91,10 @@ class Problem:
         accuracy: float,
     ) -> None:
         self.limits, self.discrete, self.tuned = limits, loop.is_discrete, tuple(tuned)
-        self._rest, self._signals = _rest_of(loop, tuned), (loop.n_outputs, loop.n_inputs)
+        self._loop, self._signals, self._accuracy = loop, (loop.n_outputs, loop.n_inputs), accuracy
         shapes = zip(*(loop.subsystems[index].D.shape for index in tuned), strict=True)
         self._ports = dict(zip(tuned, zip(*map(slices, shapes), strict=True), strict=True))
-        self._target, self._response = target, self._response_of(self._rest, min(accuracy, 1e-9))
+        self._target, self._known = target, dict[str, Any]()
         self._originals = cache(lambda index: self._response_of(original.subsystems[index]))
         weights, poles = None, target.poles
         if norm.weights is not None:
@@ -97,13 +106,13 @@ class Problem:
         self._highest = max(np.abs(poles).max(initial=0.0), limits.modulus)
         # This stands for 0, where open-loop poles may lie.
         self.zero = np.array([min(self._lowest, limits.decay, norm.ends[1]) / 1e3])
-        self._resonances = _around(poles)
+        self._fixed_poles = poles
 
     def guarded(self, maps: Sequence[Map], own_poles: dict[int, Limits], poles: Array) -> "Problem":
         """With these guards, whose original maps have these `poles`."""
         other = copy(self)
         other.maps, other.own_poles = [*self.goals, *maps], own_poles
-        other._resonances = np.append(self._resonances, _around(poles))
+        other._fixed_poles = np.append(self._fixed_poles, poles)
         return other
 
     @property
@@ -123,9 +132,18 @@ class Problem:
         offset = np.asarray(goal.form(rest).offset)[self._counts(goal, grid)]
         return float(largest_gains(offset).max()) or 1.0
 
-    @property
-    def fixed_order(self) -> int:
-        return self._rest.order
+    def closed_order(self, point: Parameters) -> int:
+        return self._loop.order - sum(self._loop.orders[i] for i in self.tuned) + point.order
+
+    def step_work(self, point: Parameters, points: int) -> float:
+        """Roughly the seconds of one step of a descent, on so many frequencies."""
+        sizes = {index: (part.order, *part.D.shape) for index, part in point.parts.items()}
+        tuned, kinds = list(sizes.values()), [sizes[leader] for leader in point.members]
+        work = Work(tuned, kinds, self.closed_order(point), self.signals, len(self.guards), points)
+        return self._seconds(work)
+
+    def _seconds(self, work: Work) -> float:
+        return work.dense()
 
     @property
     def signals(self) -> int:
@@ -139,16 +157,15 @@ class Problem:
             offset, left, right = (
                 None if M is None else M[where[0] : where[-1] + 1] for M in form[:3]
             )
-            sampled.append(
-                Sampled(each, where, form._replace(offset=offset, left=left, right=right))
-            )
-        return Samples(boundary_points(frequencies, self.discrete), rest.P22, sampled)
+            form = form._replace(offset=offset, left=left, right=right)
+            sampled.append(Sampled(each.shapes, where, form))
+        return rest.samples(boundary_points(frequencies, self.discrete), sampled)
 
     def plain(self, point: Parameters, frequencies: Array) -> tuple[Evaluation, Sampled]:
         """The loop's error without weights, at any frequencies."""
         frequencies = frequencies[self._counts(each := loop_error(), frequencies)]
         samples = self.samples(frequencies, [each])
-        return Evaluation(samples, point), samples.maps[0]
+        return samples.at(point), samples.maps[0]
 
     def dynamics(self, matrix: Array, order: int) -> tuple[Array, Array, Array]:
         """The closed loop's A, and the L and R with dA = L d[A B; C D] R."""
@@ -165,19 +182,20 @@ class Problem:
         left = np.concatenate([states.T, drive @ closing], 1)
         return closed, left, np.concatenate([states, C2 + D22 @ y])
 
-    def poles(self, matrix: Array, order: int) -> Array:
-        found = np.linalg.eigvals(self.dynamics(matrix, order)[0]).astype(complex)
-        return continuous_poles(found, self.discrete)
+    def poles(self, point: Parameters, matrix: Array | None = None) -> Array:
+        """The closed loop's, with the entries of `point` or of `matrix`."""
+        A = self.dynamics(point.matrix if matrix is None else matrix, point.order)[0]
+        return continuous_poles(np.linalg.eigvals(A).astype(complex), self.discrete)
 
     def grid(self, poles: Array, density: int = _POINTS_PER_DECADE) -> Array:
         """Frequencies across the range of every map, and around these closed-loop poles."""
-        parts = []
+        parts, resonances = [], self._around(poles)
         for band in {each.ends for each in self.maps}:
             ends = self._ends(band)
             spread = min(self._lowest, band[1]) / 30, max(self._highest, band[0]) * 10
             low, high = np.log10(np.clip(spread, *ends))
             points = np.logspace(low, high, int(density * max(high - low, 4)) + 2)
-            parts.append(np.clip(np.concatenate([ends, points, _around(poles)]), *ends))
+            parts.append(np.clip(np.concatenate([ends, points, resonances]), *ends))
         return self.within(np.concatenate(parts))
 
     def within(self, frequencies: Array) -> Array:
@@ -189,33 +207,59 @@ class Problem:
 
     def peaks(self, point: Parameters, poles: Array, near: float = _NEAR) -> Peaks:
         """Of a model with these closed-loop poles. Guards are zoomed in on from `near` a limit."""
-        grid = self.within(np.append(self.grid(poles, 3 * _POINTS_PER_DECADE), self._resonances))
+        grid = self._fine_grid(poles)
         samples = self.samples(grid)
-        found, peaks, places = Evaluation(samples, point), [], [grid[:0]]
-        for sampled in samples.maps:
-            gains, own, limit = found.gains(sampled), grid[sampled.where], sampled.map.limit
+        found, peaks, places = samples.at(point), [], [grid[:0]]
+        for each, sampled in zip(self.maps, samples.maps, strict=True):
+            gains = found.gains(sampled)
             if not np.isfinite(gains).all():
                 return Peaks(np.inf, np.zeros(len(self.guards)), grid[:0])
-            if limit is None:
-                tops = grid_maxima(gains, _MOST_PEAKS, 0.05)
-            else:
-                tops = grid_maxima(gains, _MOST_GUARDED_PEAKS)
-                tops = tops[gains[tops] > near * limit] if len(own) > 1 else tops[:0]
-            gain = partial(self._gains, point, sampled.map)
-            where, heights = zoom(gain, own, gains, tops, _PEAK_TOLERANCE, every=True)
-            peaks.append(float(heights.max(initial=gains.max())))
+            peak, where = self._peak(point, each, grid[sampled.where], gains, near)
+            peaks.append(peak)
             places.append(where)
         count, limits = len(self.goals), [each.limit for each in self.guards]
         shares = np.array(peaks[count:]) / np.array(limits, float)
-        return Peaks(max(peaks[:count]), shares, np.concatenate(places))
+        missed = frozenset(samples.maps[count + i].form.owner for i in np.flatnonzero(shares > 1))
+        return Peaks(max(peaks[:count]), shares, np.concatenate(places), missed)
+
+    def _fine_grid(self, poles: Array) -> Array:
+        own = self.grid(poles, 3 * _POINTS_PER_DECADE)
+        return self.within(np.append(own, self._around(self._fixed_poles)))
+
+    def _around(self, poles: Array) -> Array:
+        """Frequencies across the resonance of each lightly damped pole."""
+        poles = poles[poles.imag > 2 * np.abs(poles.real)]
+        return np.asarray(poles.imag + np.outer([-1.5, -0.6, 0, 0.6, 1.5], poles.real)).ravel()
+
+    def _peak(
+        self, point: Parameters, each: Map, grid: Array, gains: Array, near: float
+    ) -> tuple[float, Array]:
+        if each.limit is None:
+            tops = grid_maxima(gains, _MOST_PEAKS, 0.05)
+        else:
+            tops = grid_maxima(gains, _MOST_GUARDED_PEAKS)
+            tops = tops[gains[tops] > near * each.limit] if len(grid) > 1 else tops[:0]
+        gain = partial(self._gains, point, each)
+        where, heights = zoom(gain, grid, gains, tops, _PEAK_TOLERANCE, every=True)
+        return float(heights.max(initial=gains.max())), where
+
+    @property
+    def _rest(self) -> System:
+        """It is formed once, for this problem and its guarded copies."""
+        if "rest" not in self._known:
+            self._known["rest"] = _rest_of(self._loop, self.tuned)
+        rest: System = self._known["rest"]
+        return rest
 
     def _rest_at(self, frequencies: Array) -> Rest:
-        P = self._response(frequencies)
-        return Rest(frequencies, P, self._signals, self._ports, self._target, self._originals)
+        if "response" not in self._known:
+            self._known["response"] = self._response_of(self._rest, min(self._accuracy, 1e-9))
+        P = self._known["response"](frequencies)
+        return DenseRest(frequencies, P, self._signals, self._ports, self._target, self._originals)
 
     def _gains(self, point: Parameters, each: Map, frequencies: Array) -> Array:
         samples = self.samples(np.clip(frequencies, *self._ends(each.ends)), [each])
-        return Evaluation(samples, point).gains(samples.maps[0])
+        return samples.at(point).gains(samples.maps[0])
 
     def _ends(self, band: Ends) -> Ends:
         """Finite frequencies that stand for these."""
@@ -229,12 +273,6 @@ class Problem:
 
     def _response_of(self, system: System, accuracy: float = 1e-9) -> Response:
         return Response(system, self.discrete, accuracy)
-
-
-def _around(poles: Array) -> Array:
-    """Frequencies across the resonance of each lightly damped pole."""
-    poles = poles[poles.imag > 2 * np.abs(poles.real)]
-    return np.asarray(poles.imag + np.outer([-1.5, -0.6, 0, 0.6, 1.5], poles.real)).ravel()
 
 
 def _rest_of(loop: Interconnection, tuned: Collection[int]) -> System:

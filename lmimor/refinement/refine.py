@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmimor import limits
 from lmimor.arrays import EPS
 from lmimor.deadline import has_time_for, seconds_left
 from lmimor.errors import InputError, LmimorWarning, SolverError
 from lmimor.guard import Guard
 from lmimor.measures.error_norms import HINF, Norm
+from lmimor.measures.network import Network, is_large_network, is_network
 from lmimor.measures.norms import difference
 from lmimor.measures.peak.level_sets import continuous_poles, local_peak
 from lmimor.models.interconnection import Interconnection, Model, as_system
@@ -24,6 +26,7 @@ from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders
 from lmimor.refinement.guards import Guarding, Guards
 from lmimor.refinement.loops import as_loop, from_loop, with_untouched_blocks
+from lmimor.refinement.network import NetworkProblem
 from lmimor.refinement.parameters import Freedom, Parameters
 from lmimor.refinement.preserve import DcGain, with_integrators
 from lmimor.refinement.problem import Limits, Problem
@@ -48,6 +51,8 @@ _DETOUR = 40
 _GUARD_SECONDS = 1e-6
 # Times its cube, what they take for a large model.
 _SEARCH_SECONDS = 1e-8
+# What they take for each subsystem of a network.
+_PORT_SECONDS = 0.03
 _UNSUITABLE = (InputError, SolverError, np.linalg.LinAlgError)
 
 
@@ -95,6 +100,7 @@ class Refiner:
         # Whether the error is that of the plain H∞ norm, which the Hankel singular values bound.
         self.is_plain = norm == HINF
         self._problems: dict[tuple[tuple[int, ...], int], Problem] = {}
+        self._is_large_network = is_large_network(source.model.model)
         self._targets: dict[int, Response] = {}
         self._responses: dict[int, Response] = {}
 
@@ -108,6 +114,12 @@ class Refiner:
         if not self._source.model.structured:
             return [0]
         return [split_integrators(part)[0].order for part in self._original.subsystems]
+
+    def is_sparse(self, tuned: int) -> bool:
+        """Whether so many subsystems are tuned by sparse solves."""
+        model = self._source.model.model
+        is_large = tuned > limits.NETWORK_PARTS or model.order > limits.EXACT_GRAMIANS
+        return is_network(model) and is_large
 
     def twins(self, orders: Orders) -> Groups:
         return of_equal_order(self._identical, orders, self._source.model.blocks)
@@ -129,6 +141,8 @@ class Refiner:
         if model is None and not start.stable:
             return Measured(start, start.model, np.inf)
         model = start.model if model is None else model
+        if self._is_large_network:
+            return Measured(start, model, self._norm.swept_error(self._source.model.model, model))
         error = difference(self._stand_in(model.order), model)
         form = TriangularModel(as_system(self._norm.around(error)))
         peak = local_peak(form, self._norm.ends) if form.is_stable else np.inf
@@ -141,7 +155,8 @@ class Refiner:
     def _is_blurred(self, error: float) -> bool:
         """Whether the quick evaluations may get an error of this size wrong."""
         return (
-            self._source.iterated is None
+            not self._is_large_network
+            and self._source.iterated is None
             and self._source.form.sensitivity.noise * self._norm.gain > _BLURRED * error
         )
 
@@ -192,7 +207,14 @@ class Refiner:
             if not stable:
                 return None
             stable = sorted(stable, key=_merit)[: None if self._has_time(orders) else 1]
-            stable = [self._guarded(each, orders) for each in stable]
+            if is_costly and self._is_large_network:  # guarding a start costs half a stage
+                first, *others = stable
+                stable = [self._guarded(first, orders)]
+                if stable[0].run.score.miss and self._has_time(orders):
+                    stable += [self._guarded(each, orders) for each in others[:1]]
+                    stable += _mended(stable[0], others)
+            else:
+                stable = [self._guarded(each, orders) for each in stable]
             floor = _ROUNDING * self._source.known_gain * self._norm.gain
             least = (1 + _CLOSE_ENOUGH) * (starts[0].lower_bound or 0.0)
             budget.enough = max(floor, least, budget.goal)
@@ -227,11 +249,14 @@ class Refiner:
         """Roughly what the guards of these orders take, apart from any tuning."""
         model = self._source.model
         tuned = sum(order < size for order, size in zip(orders, model.blocks, strict=True))
+        if is_network(model.model):
+            return _PORT_SECONDS * len(orders)
         return _GUARD_SECONDS * tuned * model.order**2 if self.guards.applies else 0.0
 
     def _has_time(self, orders: Orders) -> bool:
         """Whether one more start leaves time to set and check the guards."""
-        searches = _SEARCH_SECONDS * self._source.model.order**3 * self.guards.applies
+        is_dense = self.guards.applies and not is_network(self._source.model.model)
+        searches = _SEARCH_SECONDS * self._source.model.order**3 * is_dense
         return has_time_for(max(searches, self.guarding_seconds(orders)))
 
     def _guarded(self, entrant: Entrant, orders: Orders) -> Entrant:
@@ -310,6 +335,19 @@ class Refiner:
         self, start: Partitioned, loop: Interconnection, tuned: tuple[int, ...], order: int
     ) -> Problem:
         source, discrete = self._source, loop.is_discrete
+        if self.is_sparse(len(tuned)):
+            if (tuned, 0) not in self._problems:
+                network = Network(self._original, tuned)
+                self._problems[tuned, 0] = NetworkProblem(
+                    network,
+                    self._original,
+                    loop,
+                    tuned,
+                    Limits.around(network.poles),
+                    self._norm,
+                    0,
+                )
+            return self._problems[tuned, 0]
         accuracy = 1e-5 * (source.lower_bound(order) or 0.0) / (source.known_gain or 1.0)
         accuracy = float(np.clip(accuracy * self.is_plain, 1e-13, 1e-8))
         if order not in self._targets:
@@ -337,6 +375,22 @@ class Refiner:
                 run = each.run if np.isfinite(each.run.error) else each.run.stabilized(budget)
             if np.isfinite(run.error):
                 yield Entrant(each.origin, each.start, each.loop, run, False)
+
+
+def _mended(entrant: Entrant, donors: Sequence[Entrant]) -> Iterator[Entrant]:
+    """The start, with the subsystems that miss a guard taken from other starts in turn.
+
+    Among many, a few are always cut badly, and would hold up the tuning of all.
+    """
+    best = entrant.run
+    for donor in donors if best.dc is None and not best.best.has_twins else ():
+        point = best.best
+        taken = {i: G for i, G in donor.run.best.parts.items() if i in best.first_missed}
+        run = Run(best.problem, Parameters(point.parts | taken, point.freedoms), None)
+        if run.promise < best.promise:
+            yield replace(entrant, run=(best := run), is_own=False)
+        if not best.score.miss:
+            return
 
 
 def _favour(start: Candidate) -> float:

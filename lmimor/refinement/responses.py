@@ -3,10 +3,10 @@
 Discrete models are seen through z = (1 + s) / (1 - s), so that ω always runs from 0 to ∞.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
-from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from lmimor.systems.evaluation import PartialFractions
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 
-# The outputs and the inputs of each tuned subsystem, among those of all.
-Places = Mapping[int, tuple[slice, slice]]
+ALL = slice(None)
 
 
 class Response:
@@ -53,44 +52,27 @@ class Response:
         return self._by_modes(points) if is_modal else self._form.transfer(points)
 
 
-class Rest:
-    """P, the loop around the tuned subsystems, at some frequencies. None stands for I, or for 0.
+class Form(NamedTuple):
+    """offset + left · N[rows, columns] · right at each frequency. None stands for I, or for 0.
 
-    Args:
-        P: From w and those subsystems' outputs, to z and their inputs.
-        signals: The numbers of z and w.
-        target, originals: The original loop, and the originals of the tuned subsystems.
+    `owner` is the subsystem at whose ports it lies, if it is not a map of the whole loop.
     """
 
-    def __init__(
-        self,
-        frequencies: Array,
-        P: Array,
-        signals: tuple[int, int],
-        ports: Places,
-        target: Response,
-        originals: Callable[[int], Response],
-    ) -> None:
-        (q, r), self.frequencies, self.ports = signals, frequencies, ports
-        self._target, self._originals = target, originals
-        self.P11, self.feedback = P[:, :q, :r], np.ascontiguousarray(P[:, q:, r:])
-        self.P22 = self.feedback if self.feedback.any() else None
-        self.P12, self.P21 = (
-            None if self.P22 is None and _is_identity(side) else side
-            for side in (P[:, :q, r:], P[:, q:, :r])
-        )
+    offset: Array | None
+    left: Array | None
+    right: Array | None
+    rows: slice = ALL
+    columns: slice = ALL
+    owner: int | None = None
 
-    @cached_property
-    def target(self) -> Array:
-        return self._target(self.frequencies)
 
-    @cached_property
-    def original(self) -> Array:
-        """N with the original subsystems."""
-        G = np.zeros(self.feedback.transpose(0, 2, 1).shape, complex)
-        for index, (rows, columns) in self.ports.items():
-            G[:, rows, columns] = self._originals(index)(self.frequencies)
-        return closed(G, self.P22)
+class Target(Protocol):
+    """The original loop: its poles, and its response at frequencies."""
+
+    @property
+    def poles(self) -> Array: ...
+
+    def __call__(self, frequencies: Array) -> Array: ...
 
 
 def closed(G: Array, P22: Array | None) -> Array:
@@ -115,7 +97,3 @@ def adjoint(matrices: Array) -> Array:
 
 def _inverse(stack: Array) -> Array:
     return np.asarray(1 / stack if stack.shape[1] == 1 else np.linalg.inv(stack))
-
-
-def _is_identity(stack: Array) -> bool:
-    return stack.shape[1] == stack.shape[2] and bool((stack == np.eye(stack.shape[1])).all())

@@ -5,57 +5,75 @@ dG = [CR, I] d[A B; C D] [RB; I] with R = (sI - A)⁻¹. So one evaluation serve
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from lmimor.arrays import Array
-from lmimor.refinement.maps import Form, Map
 from lmimor.refinement.parameters import WORST_CONDITION, Parameters, blocks
-from lmimor.refinement.responses import adjoint, closed, times
+from lmimor.refinement.responses import Form, adjoint, closed, times
 from lmimor.systems.evaluation import PartialFractions
 
 
 class Sampled(NamedTuple):
-    """A map's form at the points `where` it counts."""
+    """A map's form at the points `where` it counts, and the map's `shapes`."""
 
-    map: Map
+    shapes: bool
     where: Array
     form: Form
 
 
-class Samples(NamedTuple):
+Term = tuple[Sampled, Array, Array]
+
+
+@dataclass(frozen=True)
+class Samples:
     """Points of the stability boundary, P22 there unless it is 0, and some maps."""
 
     points: Array
     P22: Array | None
     maps: list[Sampled]
 
+    def at(self, point: Parameters, matrix: Array | None = None) -> "Evaluation":
+        return Evaluation(self, point, matrix)
+
 
 class Evaluation:
     """The maps of `point` with the entries of `matrix`. `chosen` counts a map's own points."""
+
+    # Whether a guard's curvature is cheap to find for all subsystems, and not only for its owner.
+    is_dense = True
 
     def __init__(self, samples: Samples, point: Parameters, matrix: Array | None = None) -> None:
         self._samples, self._point, self.points = samples, point, samples.points
         matrix = point.matrix if matrix is None else matrix
         self._parts = {
-            index: _Part(samples.points, matrix[place.entries], place.order)
-            for index, place in point.places.items()
-            if point.leaders[index] == index
+            index: _Part(
+                samples.points, matrix[point.places[index].entries], point.parts[index].order
+            )
+            for index in point.members
         }
+
+    @cached_property
+    def _N(self) -> Array:
+        point = self._point
         if len(point.places) == 1:
             G = next(iter(self._parts.values())).G
         else:
-            G = np.zeros((len(samples.points), *point.shape), complex)
+            G = np.zeros((len(self.points), *point.shape), complex)
             for index, place in point.places.items():
                 G[:, place.outputs, place.inputs] = self._parts[point.leaders[index]].G
-        self._N = closed(G, samples.P22)
+        return closed(G, self._samples.P22)
 
     def values(self, sampled: Sampled) -> Array:
-        (offset, left, right, rows, columns), where = sampled.form, sampled.where
-        N = self._N[where[0] : where[-1] + 1, rows, columns]
-        values = times(times(left, N), right)
-        return values if offset is None else offset + values
+        form, where = sampled.form, sampled.where
+        values = self._between(form, slice(where[0], where[-1] + 1))
+        return values if form.offset is None else form.offset + values
+
+    def _between(self, form: Form, span: slice) -> Array:
+        return times(times(form.left, self._N[span, form.rows, form.columns]), form.right)
 
     def gains(self, sampled: Sampled) -> Array:
         """The largest singular value at each point."""
@@ -67,7 +85,7 @@ class Evaluation:
 
     def factors(self, sampled: Sampled, chosen: Array) -> tuple[Array | None, Array | None]:
         """X and Y with d(map) = X dG Y."""
-        (_, left, right, rows, columns), points = sampled.form, sampled.where[chosen]
+        (_, left, right, rows, columns, _), points = sampled.form, sampled.where[chosen]
         (p, m), P22 = self._point.shape, self._samples.P22
         X, Y = (None if M is None else M[chosen] for M in (left, right))
         if P22 is None and rows == columns == slice(None):
@@ -80,26 +98,29 @@ class Evaluation:
             outer, inner = outer + times(N[:, rows], P22), inner + times(P22, N[:, :, columns])
         return times(X, outer), times(inner, Y)
 
-    def gradient(self, terms: list[tuple[Sampled, Array, Array]]) -> Array:
+    def gradient(self, terms: list[Term]) -> Array:
         """That in the matrix of a function which changes by Re Σ ⟨slope, d(map)⟩.
 
         Each term has a map, some `chosen` points, and the slopes there.
         """
         points = np.unique(np.concatenate([each.where[chosen] for each, chosen, _ in terms]))
-        total = np.zeros((len(points), *self._point.shape), complex)
-        for sampled, chosen, slopes in terms:
-            X, Y = (None if M is None else adjoint(M) for M in self.factors(sampled, chosen))
-            total[np.searchsorted(points, sampled.where[chosen])] += times(times(X, slopes), Y)
+        by_response = self._slopes(terms, points)
         gradient, places = np.zeros(self._point.matrix.shape), self._point.places
         for leader, members in self._point.members.items():
-            slopes = np.sum(
-                [total[:, places[i].outputs, places[i].inputs] for i in members], axis=0
-            )
+            slopes = np.sum([by_response[index] for index in members], axis=0)
             left, right = self._parts[leader].sides(points)
             moved = times(np.conj(slopes), right.transpose(0, 2, 1))
             own = left.reshape(-1, left.shape[2]).T @ moved.reshape(-1, moved.shape[2])
             gradient[places[leader].entries] = own.real
         return gradient
+
+    def _slopes(self, terms: list[Term], points: Array) -> dict[int, Array]:
+        """The same in each subsystem's G at these points."""
+        total = np.zeros((len(points), *self._point.shape), complex)
+        for sampled, chosen, slopes in terms:
+            X, Y = (None if M is None else adjoint(M) for M in self.factors(sampled, chosen))
+            total[np.searchsorted(points, sampled.where[chosen])] += times(times(X, slopes), Y)
+        return {i: total[:, each.outputs, each.inputs] for i, each in self._point.places.items()}
 
     def sides(self, sampled: Sampled, chosen: Array | None = None) -> tuple[Array, Array]:
         """L and R with d(map) = L d[A B; C D] R."""
@@ -124,13 +145,18 @@ class Evaluation:
             right[:, place.columns] = times(driven, Y[:, place.inputs])
         return left, right
 
-    def own_sides(self, sampled: Sampled, index: int) -> tuple[Array, Array]:
-        """As `sides`, for the entries of one subsystem alone."""
-        place, everywhere = self._point.places[index], np.arange(len(sampled.where))
-        seen, driven = self._parts[self._point.leaders[index]].sides(sampled.where)
-        X, Y = self.factors(sampled, everywhere)
+    def own_sides(self, sampled: Sampled, chosen: Array) -> tuple[Array, Array]:
+        """As `sides`, for the entries of the map's owner alone."""
+        index = sampled.form.owner
+        assert index is not None
+        seen, driven = self._parts[self._point.leaders[index]].sides(sampled.where[chosen])
+        X, Y = self._own_factors(sampled, chosen, index)
+        return times(X, seen), times(driven, Y)
+
+    def _own_factors(self, sampled: Sampled, chosen: Array, index: int) -> tuple[Array, Array]:
+        place, (X, Y) = self._point.places[index], self.factors(sampled, chosen)
         assert X is not None and Y is not None
-        return times(X[:, :, place.outputs], seen), times(driven, Y[:, place.inputs])
+        return X[:, :, place.outputs], Y[:, place.inputs]
 
 
 class _Part:

@@ -1,7 +1,7 @@
 """Descents on the tuning problem, in stages of a rising power."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,9 +10,9 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.progress import Best, interrupted, report
-from lmimor.refinement.curvature import gram, in_balance, whitening
+from lmimor.refinement.curvature import Curvature, in_balance
 from lmimor.refinement.descent import descend
-from lmimor.refinement.objective import WATCHED_ORDER, Objective, Penalty
+from lmimor.refinement.objective import Objective, Penalty
 from lmimor.refinement.parameters import Parameters
 from lmimor.refinement.poles import PoleMotion, instability
 from lmimor.refinement.preserve import DcGain
@@ -94,16 +94,18 @@ class Run:
     best: Parameters
     dc: DcGain | None
     score: Score = field(default_factory=Score)
+    first_missed: frozenset[int | None] = frozenset()
     _frequencies: list[Array] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._point, self._tolerated, self._latest = self.best, np.inf, self.score
-        self._poles = self.problem.poles(self.best.matrix, self.best.order)
+        self._poles = self.problem.poles(self.best)
         # The augmented Lagrangian's multipliers, which hold each aim below its limit.
         self._multipliers = np.zeros(len(self.problem.guards))
         if np.all(self._poles.real < 0):
             self._tolerated = max(_TOLERATED, self._violation(self._poles))
-            self.score = self._latest = self._scored(self.best, self._poles)[0]
+            self.score, peaks = self._scored(self.best, self._poles)
+            self._latest, self.first_missed = self.score, peaks.missed
         self.promise = self.score.promise
 
     @property
@@ -116,11 +118,7 @@ class Run:
 
     @property
     def step_work(self) -> float:
-        point, problem = self.best, self.problem
-        sizes = [(part.order, *part.D.shape) for part in point.parts.values()]
-        kinds = [sizes[list(point.parts).index(leader)] for leader in point.members]
-        closed, points = problem.fixed_order + point.order, len(self._grid())
-        return step_work(sizes, kinds, closed, problem.signals, points, len(problem.guards))
+        return self.problem.step_work(self.best, len(self._grid()))
 
     @property
     def is_patient(self) -> bool:
@@ -134,7 +132,8 @@ class Run:
     def stage(self, power: float, budget: Budget) -> None:
         """Descend at this power, and then look for the peaks that the grid has missed."""
         steps = int(min(STEPS * (_PATIENT if self.is_patient else 1), budget.work / self.step_work))
-        if steps < 2 or budget.is_spent or (self.error <= budget.enough and not self.score.miss):
+        is_done = self.error <= budget.enough and not self.score.miss
+        if steps < self.problem.setup_steps // 2 or budget.is_spent or is_done:
             return
         report(share=sum(p < power for p in POWERS) / len(POWERS), best=Best("error", self.error))
         with suppress(*_NUMERICAL):
@@ -205,7 +204,7 @@ class Run:
         return max(float(part.max(initial=0.0)) for part in self.problem.limits.excess(poles))
 
     def _descend(self, power: float, steps: int, budget: Budget) -> None:
-        problem, order, weight = self.problem, self._point.order, _WEIGHTS[int(power)]
+        problem, weight = self.problem, _WEIGHTS[int(power)]
         dc = None if self.dc is None else self.dc.penalized(self._point)
         limits = np.array([each.limit for each in problem.guards], float)
         penalty = Penalty(weight, _AIM * limits * np.exp(-self._multipliers / weight))
@@ -213,14 +212,13 @@ class Run:
             problem, problem.samples(self._grid()), self._point, power, penalty, dc
         )
         tolerance = max(0.008 / power / (_FINER if self.is_patient else 1), 5e-5)
-        path = descend(
-            objective, objective.basis.shape[1], steps, tolerance, lambda _: budget.is_cut_short
-        )
-        budget.work -= self.step_work * (len(path) + 5)
+        size, is_rough = objective.basis.shape[1], not isinstance(objective.basis, np.ndarray)
+        path = descend(objective, size, steps, tolerance, lambda _: budget.is_cut_short, is_rough)
+        budget.work -= self.step_work * (len(path) + problem.setup_steps)
         self._is_moving = len(path) > steps
         # The poles of a large loop were not watched, so the path may have to be cut back.
         while len(path) > 1:
-            poles = problem.poles(objective.matrix(path[-1]), order)
+            poles = problem.poles(objective.start, objective.matrix(path[-1]))
             if self._violation(poles) <= self._tolerated + _TOLERATED:
                 break
             del path[len(path) * 2 // 3 :]
@@ -229,7 +227,7 @@ class Run:
             point = self.dc.matched(point)
         if point is None or len(path) == 1:
             return
-        poles = problem.poles(point.matrix, order)
+        poles = problem.poles(point)
         if not np.all(poles.real < 0):
             return
         score, peaks = self._scored(point, poles)
@@ -253,7 +251,8 @@ class Run:
         found, sampled = problem.plain(start, grid)
         (left, right), gains = found.sides(sampled), found.gains(sampled)
         sizes = np.maximum(gains, np.median(gains)) * np.sqrt(len(left))
-        basis = whitening(gram(left / sizes[:, None, None], right, start))
+        (curvature := Curvature.of(start)).add(left / sizes[:, None, None], right)
+        basis = curvature.basis()
         unit = max(abs(self.abscissa), limits.decay) / 4
 
         def soft_abscissa(step: Array) -> tuple[float, Array]:
@@ -277,36 +276,3 @@ class Run:
         if self.dc is not None:
             point = self.dc.matched(point) or self.best
         return Run(problem, point, self.dc)
-
-
-Sizes = Sequence[tuple[int, ...]]
-
-
-def step_work(
-    tuned: Sizes, kinds: Sizes, order: int, signals: int, points: int, guards: int
-) -> float:
-    """Roughly the seconds of one step, with its share of a stage's setup, fitted to measurements.
-
-    `tuned` has the states, outputs and inputs of each tuned subsystem, and `kinds` of those that
-    are no twins of others. `order` and `signals` count the closed loop's states, and its inputs
-    and outputs.
-    """
-    states, ports = sum(n for n, _, _ in kinds), sum(p + m for _, p, m in tuned) / 2
-    entries = sum(min(n * n, 3 * n + 108) + n * (p + m) + p * m for n, p, m in kinds)
-    width = max(ports, signals / 2)
-    point = (
-        1e-6
-        + (5e-7 if len(tuned) == 1 else 6e-8) * width**2
-        + 1e-9 * width * (states + width) ** 2 / max(1, len(kinds))
-        + 4e-12 * min(signals**2 / 4 + 2, 100) * entries**2
-        + 2e-7 * guards
-    )
-    return (
-        5e-4
-        + 2e-4 * (len(kinds) - 1)
-        + 1e-4 * guards
-        + points * point
-        + 5e-12 * entries**3
-        + 5e-7 * (min(order, WATCHED_ORDER) ** 2 + states**2)
-        + 3e-10 * order**3
-    )

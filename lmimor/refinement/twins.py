@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmimor.arrays import dense
-from lmimor.measures.norms import is_stable
+from lmimor.measures.network import identity_key, is_stable_start
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.reduction.candidate import Candidate, Measurement
 from lmimor.reduction.orders import Orders
@@ -19,9 +18,7 @@ def identical(model: Model) -> Groups:
     """The positions of the subsystems that have the same matrices, whatever their names."""
     groups: dict[tuple[object, ...], list[int]] = {}
     for index, part in enumerate(model.subsystems if isinstance(model, Interconnection) else ()):
-        E = np.eye(part.order) if part.E is None else part.E
-        matrices = (dense(X) + 0.0 for X in (part.A, part.B, part.C, part.D, E))  # -0.0 is 0.0
-        groups.setdefault(tuple((X.shape, X.tobytes()) for X in matrices), []).append(index)
+        groups.setdefault(identity_key(part), []).append(index)
     return [group for group in groups.values() if len(group) > 1]
 
 
@@ -60,7 +57,7 @@ def as_twins(start: Candidate, twins: Groups, original: Model) -> Iterator[Candi
             order=twinned.orders,
             parts=(),
             certificate=None,
-            stable=is_stable(twinned),
+            stable=is_stable_start(twinned),
             measurement=Measurement.between(original, twinned, start.norm),
         )
 

@@ -58,7 +58,8 @@ def test_seed_fixes_the_system():
 
 def test_registry():
     assert examples.by_name("Feedback_Loop").orders == (10, 6)
-    assert all(stable(examples.by_name(name)) for name in examples.names())
+    assert all(stable(examples.by_name(name)) for name in examples.names() if name != "power-grid")
+    assert stable(examples.power_grid(infinite_bus=True))
     with pytest.raises(lmimor.InputError, match=r"'loop'.*feedback-loop"):
         examples.by_name("loop")
 

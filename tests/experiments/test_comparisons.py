@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lmimor
-from experiments.benchmarks import compare_bounds, network_scaling
+from experiments.benchmarks import compare_bounds, large_networks, network_scaling
 
 
 def saved_rows(path):
@@ -60,3 +60,11 @@ def test_chain_from_a_file(tmp_path):
     assert np.array_equal(network_scaling.chain(3, path).closed_loop().A, generated.closed_loop().A)
     with pytest.raises(lmimor.InputError, match="stack of 4"):
         network_scaling.chain(4, path)
+
+
+@pytest.mark.slow
+def test_large_networks(tmp_path):
+    large_networks.main(["--quick", "--output", str(tmp_path)])
+    (row,) = json.loads((tmp_path / "large-networks-quick.json").read_text()).values()
+    assert row["error"] <= row["bound"] <= min(1.01 * row["error"], row["alone"])
+    assert row["margin"] <= 1.25 and row["noise"] <= 2 and not row["warnings"]

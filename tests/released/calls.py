@@ -114,7 +114,9 @@ EITHER_TIME = [
     *("krylov", "generalized", "extended"),
 ]
 NAMED = [
-    *(call("plain", 4, method) for method in [*EITHER_TIME, "dominant-poles", "irka"]),
+    *(call("plain", 4, method) for method in [*EITHER_TIME, "dominant-poles"]),
+    # It never converges here, so after many iterations each processor has its own result.
+    call("plain", 4, "irka", max_iterations=5),
     *(call("passive", 3, method) for method in ("stochastic", "positive-real")),
     call("plain", 3, "hinf", gamma=20),
     call("plain", 3, "bounded-real", gamma=20),

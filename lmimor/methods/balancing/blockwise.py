@@ -3,6 +3,7 @@
 from typing import Any
 
 from lmimor.arrays import Array
+from lmimor.measures.network import is_stable_start
 from lmimor.measures.norms import is_stable
 from lmimor.models.partition import Partitioned
 from lmimor.reduction.analysis import Analysis
@@ -14,6 +15,7 @@ from lmimor.systems.realization import Basis
 class SubsystemAnalysis(Analysis):
     method = "subsystem"
     _optimism = 1.5
+    _is_stable = staticmethod(is_stable)
 
     def _values(self) -> list[Array]:
         return [balancing.values for balancing in self._source.balancings]
@@ -34,7 +36,7 @@ class SubsystemAnalysis(Analysis):
 
     def unbounded(self, reduced: Partitioned, **fields: Any) -> Candidate:
         """A result without a bound."""
-        return self._result(reduced, None, stable=is_stable(reduced.model), **fields)
+        return self._result(reduced, None, stable=self._is_stable(reduced.model), **fields)
 
     def _projected(self, orders: Orders, counts: Orders) -> Partitioned:
         """On up to `counts` balanced states of each block that `orders` does not leave whole."""
@@ -45,3 +47,9 @@ class SubsystemAnalysis(Analysis):
             for balancing, order, count, size in blocks
         ]
         return original.project(bases)
+
+
+class SubsystemStarts(SubsystemAnalysis):
+    """The same for starts, whose stability is tested again before one is delivered."""
+
+    _is_stable = staticmethod(is_stable_start)

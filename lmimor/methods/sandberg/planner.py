@@ -19,15 +19,14 @@ from lmimor.lmi.solvers import OWN_NAMES, WORK_PER_SECOND
 from lmimor.lmi.structure import MANY_BLOCKS, Links, Structure
 from lmimor.measures.norms import is_stable
 from lmimor.methods.sandberg.bilinear_frequency import typical_frequency
-from lmimor.methods.sandberg.sketch import sketch_factors
+from lmimor.methods.sandberg.sketch import sketched_balancings
 from lmimor.methods.sandberg.workspace import Workspace
 from lmimor.models.interconnection import Interconnection
 from lmimor.models.partition import Partitioned
-from lmimor.progress import stage
 from lmimor.reduction.factorizations import FactoredModel
 from lmimor.reduction.orders import Orders, StateRanking
-from lmimor.systems.balancing import Balancing, balance_factors
-from lmimor.systems.realization import Basis, standard_form, state_scales
+from lmimor.systems.balancing import Balancing
+from lmimor.systems.realization import Basis
 
 # States whose values lie this far below the largest are too near rounding to enter an LMI.
 _NEGLIGIBLE = 1e-12
@@ -118,13 +117,7 @@ class Planner:
             return self.source.balancings
         if not self.is_sketched:
             return self.source.balance(model.blocks, _PADDING)
-        assert isinstance(model.model, Interconnection)
-        with stage("computing the Gramians"):
-            matrices = model.matrices(sparse=True)
-            factors = sketch_factors(*matrices, model.blocks, typical_frequency(model))
-        scales = np.concatenate([state_scales(standard_form(G)) for G in model.model.subsystems])
-        factors = (factors[0] / scales[:, None], factors[1] * scales[:, None])
-        return balance_factors(factors, model.blocks, scales, _PADDING)
+        return sketched_balancings(model, typical_frequency(model), _PADDING)
 
     def links(self, blocks: Orders) -> Links | None:
         """The graph that P follows for working blocks of these sizes, or None for a full P."""
