@@ -32,9 +32,15 @@ from .measures.responses import (
 )
 from .measures.side_effects import SideEffects as SideEffects
 from .methods.sandberg.gramian_problem import GramianProblem as GramianProblem
-from .models.connections import feedback as feedback, parallel as parallel, series as series
+from .models.connections import (
+    feedback as feedback,
+    lft as lft,
+    parallel as parallel,
+    series as series,
+)
 from .models.control_loops import as_interconnection as as_interconnection
 from .models.export import to_control as to_control, to_pymor as to_pymor, to_scipy as to_scipy
+from .models.family import Family as Family
 from .models.handover import (
     modal_realization as modal_realization,
     to_sos as to_sos,

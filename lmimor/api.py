@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, Unpack, overload
 
+from lmimor.deadline import time_limit
 from lmimor.engines.choice import reduce_with_engine
 from lmimor.errors import InputError
 from lmimor.methods.auto import AUTO, default_starts
@@ -9,6 +10,7 @@ from lmimor.methods.balancing.balanced import BALANCED, SINGULAR_PERTURBATION
 from lmimor.methods.balancing.cross_gramian import CROSS_GRAMIAN
 from lmimor.methods.balancing.hankel import HANKEL
 from lmimor.methods.balancing.subsystem import SUBSYSTEM
+from lmimor.methods.family import family_analysis
 from lmimor.methods.interpolation.irka import IRKA
 from lmimor.methods.interpolation.krylov import KRYLOV
 from lmimor.methods.method import refined_from
@@ -20,6 +22,7 @@ from lmimor.methods.riccati.positive_real import POSITIVE_REAL
 from lmimor.methods.riccati.stochastic import STOCHASTIC
 from lmimor.methods.sandberg.extended import EXTENDED, GENERALIZED
 from lmimor.models.control_loops import as_interconnection, is_control_loop
+from lmimor.models.family import Family
 from lmimor.models.implicit import ImplicitModel
 from lmimor.models.interconnection import Interconnection, as_model, as_system
 from lmimor.models.partition import Partitioned
@@ -74,6 +77,16 @@ def reduce(
 ) -> Reduction[Interconnection]: ...
 @overload
 def reduce(
+    model: Family,
+    order: Order = None,
+    *,
+    tol: Tolerance = None,
+    method: MethodName = "auto",
+    engine: Literal["scalapack", "hierarchical"] | None = None,
+    **options: Unpack[Options],
+) -> Reduction[Family]: ...
+@overload
+def reduce(
     model: Any,
     order: Order = None,
     *,
@@ -94,13 +107,14 @@ def reduce(
     """Reduce a model, and bound the error.
 
     Args:
-        model: A `System`, an `Interconnection`, a tuple (A, B, C[, D]), or a model of
+        model: A `System`, an `Interconnection`, a `Family`, a tuple (A, B, C[, D]), or a model of
             python-control, scipy.signal or pyMOR. With an `engine`, also an `ImplicitModel`.
         order: The number of states to keep. For a structured model, one total or a number for
             each block, where None leaves that block untouched. By name, as {"K": 3}, the subsystems
             that are not named stay untouched.
         tol: In place of `order`: the largest bound to accept. "1%" is that share of the model's
-            norm, which a note of the result names.
+            norm, which a note of the result names. With goal="performance" it is that share above
+            the original loop's norm.
         method: "auto" tries several quick methods, refines the best, and proves the result.
             With an option of the LMIs, such as `objective`, it runs "extended", and falls back to
             its own result, with a warning, where that is too large or infeasible. A named method
@@ -120,8 +134,9 @@ def reduce(
             subsystems come back different. `preserve` names what refinement keeps exactly:
             "feedthrough", "dc" or "integrators". By default that is the integrators, and in
             discrete time the feedthrough too. `effort` and `time_limit`, in seconds, govern its
-            work. `band=(low, high)`, in rad/s, asks for accuracy there only. The rest belong to the
-            method: see the function of its name in `lmimor.methods`.
+            work. `band=(low, high)`, in rad/s, asks for accuracy there only.
+            `goal="performance"` lowers and bounds the reduced loop's own H∞ norm, in place of its
+            error. The rest belong to the method: see the function of its name in `lmimor.methods`.
 
     Raises:
         InputError: if the model or an argument cannot be used.
@@ -131,6 +146,15 @@ def reduce(
         SolverError, CertificateError: if a solve fails, or is too inaccurate to repair.
     """
     chosen = METHODS[choice("method", method, METHODS)]
+    if isinstance(model, Family):
+        if engine is not None:
+            raise InputError(f"engine={engine!r} takes one model. Reduce each of family.members.")
+        common: dict[str, Any] = dict(options)
+        untouched = common.pop("untouched", ())
+        with time_limit(chosen.checked(common).get("time_limit")):
+            return family_analysis(chosen, model, common).reduce(
+                order, tol=tol, untouched=untouched
+            )
     if engine is not None:
         return reduce_with_engine(engine, model, chosen, order, tol, options)
     if isinstance(model, ImplicitModel):
@@ -153,7 +177,10 @@ def analyze(model: Any, *, method: MethodName = "auto", **options: Unpack[Option
             "Only reduce takes an engine or an ImplicitModel. Reduce to a generous order with it, "
             "and analyze the model of that result."
         )
-    return METHODS[choice("method", method, METHODS)].analyze(model, own)
+    chosen = METHODS[choice("method", method, METHODS)]
+    if isinstance(model, Family):
+        return family_analysis(chosen, model, own)
+    return chosen.analyze(model, own)
 
 
 def refine(original: Any, reduced: Any, **options: Unpack[GivenOptions]) -> Reduction:
@@ -167,9 +194,9 @@ def refine(original: Any, reduced: Any, **options: Unpack[GivenOptions]) -> Redu
         original: A model of any accepted kind. Its unstable poles are kept.
         reduced: A smaller one from any program, or a `Reduction`. If it is an `Interconnection`,
             it must have the wiring of `original`. Subsystems of full order stay the original's.
-        **options: `guard`, `twins`, `preserve`, `effort`, `time_limit`, `band`, `input_weight`,
-            `output_weight` and `gramians`, as for `reduce`. `blocks` needs a `Reduction`, which
-            knows its own.
+        **options: `guard`, `twins`, `preserve`, `effort`, `time_limit`, `goal`, `band`,
+            `input_weight`, `output_weight` and `gramians`, as for `reduce`. `blocks` needs a
+            `Reduction`, which knows its own.
 
     Raises:
         InputError: if the two models do not belong together.

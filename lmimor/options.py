@@ -86,6 +86,9 @@ OPTIONS = {
     "boundary": Option(UNSTABLE, "number").flag(
         "X", "Keep the poles on and beyond this real part or modulus."
     ),
+    "goal": Option(NORM, "choice", "error", ("error", "performance")).flag(
+        "NAME", "What to lower: error (default), or performance, the reduced loop's own norm."
+    ),
     "band": Option(NORM, "numbers").flag(
         "LOW,HIGH", "Be accurate between these frequencies, in rad/s."
     ),
@@ -170,6 +173,7 @@ def is_default(name: str, value: Any) -> bool:
 class RefinementOptions(TypedDict, total=False):
     """Options of `lmimor.refine`, which every method has too."""
 
+    goal: Literal["error", "performance"]
     gramians: str
     input_weight: Any
     output_weight: Any

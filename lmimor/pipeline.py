@@ -14,8 +14,10 @@ from lmimor.errors import (
     SolverError,
     warn,
 )
-from lmimor.measures.error_norms import HINF, Hinf, Norm, Reference, Shifted
+from lmimor.measures.error_norms import HINF, PERFORMANCE, Hinf, Norm, Reference, Shifted
+from lmimor.measures.network import Loops
 from lmimor.measures.norms import hinf_norm, is_stable
+from lmimor.models.interconnection import Interconnection
 from lmimor.preprocessing.route import Route
 from lmimor.proving.case import Case
 from lmimor.proving.provers import prove
@@ -32,6 +34,8 @@ from lmimor.resources import blas_threads
 
 # What a method with a fallback may end in.
 FAILURES = (ProblemTooLargeError, InfeasibleError, SolverError, CertificateError)
+# A loop's norm has clearly risen by the first share, and is no design goal below the second.
+_CLEARLY, _NO_GOAL = 0.05, 0.5
 
 
 class Pipeline(Analysis):
@@ -108,6 +112,8 @@ class Pipeline(Analysis):
         while tol is not None and result.bound is not None and result.bound > tol:
             own = best.error() if best.bound is None else best.bound
             room = min(tol - (result.bound - own), own) * (1 - 1e-12)
+            if best.model is self._route.end.model.model and self._norm == PERFORMANCE:
+                break  # the original itself is above the tolerance, as a note says
             if not room > 0 or asked.tol is None:
                 whole = Request(self._source.model.blocks)
                 result, _ = self._reduced(whole, self._route.there(whole))
@@ -129,16 +135,48 @@ class Pipeline(Analysis):
             return [
                 Caution("The reduced closed loop is unstable: do not use it. Raise the orders.")
             ]
+        if self._norm == PERFORMANCE:
+            return self._on_performance(result)
         # The norm is at least the error of any model without states.
-        if not (
-            cheap and result.norm == Hinf.key and (result.bound or 0) > self._source.known_gain
+        bound, gain = result.bound or 0.0, self._source.known_gain
+        if not (cheap and result.norm == Hinf.key and bound > _CLEARLY * gain):
+            return []
+        if bound > gain and bound > (norm := self._reference.gain):
+            return [
+                f"The bound is above the model's own norm, {norm:.4g}, so it does not show that "
+                "this model is any better than zero."
+            ]
+        return self._on_higher_norm(result)
+
+    def _on_higher_norm(self, result: Reduction) -> list[str]:
+        """Name the design goal if the default has spent it on a controller's error."""
+        loop, reduced = self._source.model.model, result.model
+        if not (isinstance(loop, Interconnection) and self._starts.is_choice):
+            return []
+        kept = [new is old for new, old in zip(reduced.subsystems, loop.subsystems, strict=True)]
+        if (
+            kept.count(False) != 1
+            or not Loops(loop).in_feedback[kept.index(False)]
+            or len(kept) < 2
         ):
             return []
-        if (result.bound or 0) <= (norm := hinf_norm(model.model)):
+        before, after = self._reference.gain, hinf_norm(reduced)
+        if not after > (1 + _CLEARLY) * before:
             return []
         return [
-            f"The bound is above the model's own norm, {norm:.4g}, so it does not show that this "
-            "model is any better than zero."
+            f"The loop's own H∞ norm rose from {before:.4g} to {after:.4g}. If that is the goal "
+            'of your design, goal="performance" lowers it.'
+        ]
+
+    def _on_performance(self, result: Reduction) -> list[str]:
+        if result.bound is None or not result.bound < _NO_GOAL * self._reference.gain:
+            return []
+        return [
+            Caution(
+                f"The loop's norm fell from {self._reference.gain:.4g} to {result.bound:.4g}, so "
+                "these signals can hardly be the design's goal, and the result may not control at "
+                'all. Give the weighted signals of the design, or leave out goal="performance".'
+            )
         ]
 
     def _truncate(self, orders: Orders) -> Candidate:

@@ -94,7 +94,9 @@ def measure(name: str) -> Row:
 
     changed = [order is not None for order in orders]
     growth = (Sweep(result.model).peaks(GRID) / Sweep(loop).peaks(GRID))[changed].max(axis=0)
-    row |= {"error": judged(loop, result.model), "noise": growth[0], "margin": growth[1:].max()}
+    # An angle that drifts has no margin, so such a grid is judged at the machines' inputs.
+    margin = growth[1] if result.hidden_poles else growth[1:].max()
+    row |= {"error": judged(loop, result.model), "noise": growth[0], "margin": margin}
     try:
         return row | {"alone": judged(loop, each_alone(loop, orders)) or "unstable"}
     except lmimor.LmimorError:

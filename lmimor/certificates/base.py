@@ -31,7 +31,8 @@ class Certificate(ABC):
             stood in for the user's model, such as "the stable part".
         claim: The user's model and the delivered one, with the norm and any weights.
         kind: "gramian", "bounded-real", for a large sparse model "residual", and for a loop with
-            large subsystems "small-gain".
+            large subsystems "small-gain". One of the kind "family" has one of those in `members`
+            for each member.
     """
 
     kind: ClassVar[str]

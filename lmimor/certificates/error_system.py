@@ -5,6 +5,7 @@ import numpy as np
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.hidden import without_hidden
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError
+from lmimor.measures.error_norms import Performance
 from lmimor.models.ball_system import BallSystem
 from lmimor.models.hidden_modes import enclosed_without
 from lmimor.models.interconnection import Model, parts_of
@@ -14,7 +15,7 @@ from lmimor.systems.system import common_sample_time
 # The time grows with the cube of the states: this many take over ten minutes on one core.
 MOST_STATES = 3000
 _BYTES_PER_ENTRY = 1200.0
-GAIN_NORMS = ("hinf", "weighted", "hinf-alpha", "linf", "hinf-visible")
+GAIN_NORMS = ("hinf", "weighted", "hinf-alpha", "linf", "hinf-visible", "performance")
 # These become gains inside feedback loops, which the certificate holds.
 FACTOR_NORMS = ("relative", "coprime")
 
@@ -27,7 +28,7 @@ def error_enclosure(claim: Claim) -> BallSystem:
             f"It serves {', '.join(GAIN_NORMS)}."
         )
     original, reduced, *weights = model_enclosures(claim)
-    error = original - reduced
+    error = reduced if claim.norm == Performance.key else original - reduced
     with blas_threads(error.order):
         if weights:
             return weights[0].then(error).then(weights[1])
@@ -46,7 +47,7 @@ def require_plain(claim: Claim) -> None:
         ("α", claim.alpha, ("hinf-alpha",)),
         ("weights", claim.weights, ("weighted",)),
         ("β", claim.beta, FACTOR_NORMS),
-        ("hidden modes", claim.hidden, ("hinf-visible", "weighted")),
+        ("hidden modes", claim.hidden, ("hinf-visible", "weighted", "performance")),
     ):
         if value is not None and claim.norm not in norms:
             raise CertificateError(

@@ -10,7 +10,8 @@ from lmimor.certificates.error_system import error_enclosure, fits
 from lmimor.certificates.hidden import without_hidden
 from lmimor.errors import CertificateError
 from lmimor.measures.accurate_schur import MOST_STATES, CarefulForm
-from lmimor.measures.norms import hinf_error, is_stable, linf_error
+from lmimor.measures.error_norms import Performance
+from lmimor.measures.norms import hinf_error, hinf_norm, is_stable, linf_error
 from lmimor.measures.peak.level_sets import peak_gain
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.resources import blas_threads
@@ -49,6 +50,8 @@ def plain_error(claim: Claim) -> float:
     """The error in double precision, for models that are too large for `accurate_error`."""
     claim = without_hidden(claim)
     original, reduced = claim.original.model, claim.reduced.model
+    if claim.norm == Performance.key:
+        return hinf_norm(reduced)
     if claim.weights is not None:
         original, reduced = claim.weights.around(original), claim.weights.around(reduced)
     if not needs_stability(claim):

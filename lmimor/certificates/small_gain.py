@@ -29,6 +29,7 @@ from lmimor.certificates.inequality import Storage, check_gain, require_floats
 from lmimor.certificates.matching import differences
 from lmimor.equations.precision.balls import Ball
 from lmimor.errors import CertificateError
+from lmimor.measures.error_norms import Performance, zero_like
 from lmimor.models.ball_system import BallSystem
 from lmimor.models.interconnection import (
     Interconnection,
@@ -137,7 +138,10 @@ class SmallGainCertificate(BoundedRealCertificate):
 
 def require_served(claim: Claim) -> None:
     """Refuse a claim that is not about the H∞ error of two models in one time domain."""
-    if claim.norm != ("hinf" if claim.weights is None else "weighted") or claim.hidden is not None:
+    if (
+        claim.norm not in (("hinf", "performance") if claim.weights is None else ("weighted",))
+        or claim.hidden is not None
+    ):
         raise CertificateError(
             "Stand-ins for large subsystems serve the plain or weighted H∞ norm of a stable loop, "
             f"and not {claim.norm_name}."
@@ -155,10 +159,10 @@ def require_small_gain(gain: float) -> None:
 
 
 def loops_of(claim: Claim) -> tuple[Model, Model]:
-    """The two models, with any weights as further subsystems."""
+    """The two models that are compared, with any weights as further subsystems."""
     original, reduced = claim.original.model, claim.reduced.model
     if claim.weights is None:
-        return original, reduced
+        return zero_like(original) if claim.norm == Performance.key else original, reduced
     return claim.weights.around(original), claim.weights.around(reduced)
 
 

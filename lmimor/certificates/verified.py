@@ -1,7 +1,7 @@
 """A bound that has been rechecked, with what the recheck rests on."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 
 Evidence = Literal["proof", "checked", "estimate"]
 
@@ -25,3 +25,10 @@ class Verified(float):
         verified = super().__new__(cls, bound)
         verified.evidence, verified.notes = evidence, tuple(notes)
         return verified
+
+
+def weakest(bounds: Sequence[Verified]) -> Verified:
+    """The largest, with the weakest evidence and the notes of all."""
+    evidence = max((each.evidence for each in bounds), key=get_args(Evidence).index)
+    notes = dict.fromkeys(note for each in bounds for note in each.notes)
+    return Verified(max(bounds), evidence, list(notes))

@@ -14,7 +14,7 @@ from lmimor.measures.norms import band_error, difference, hinf_error, hinf_norm,
 from lmimor.measures.peak.level_sets import EVERYWHERE, Ends
 from lmimor.measures.weights import Weights
 from lmimor.models.hidden_modes import visible
-from lmimor.models.interconnection import Model, as_system
+from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.splitting import split_at_boundary
 from lmimor.systems.system import System
@@ -25,14 +25,21 @@ class Reference(NamedTuple):
 
     gain: float
     name: str
+    # Whether the percentage is on top of it.
+    is_exceeded: bool = False
 
     def tolerance(self, percent: float) -> tuple[float, str]:
         """The absolute tolerance, and a note that explains it."""
-        tol = self.gain * percent / 100
+        tol = self.gain * (percent + 100 * self.is_exceeded) / 100
         if not 0 < tol < np.inf:
             raise InputError(
                 f"tol is {percent:g}% of {self.name}, which is {self.gain:g}. Give tol as an "
                 "absolute error, or give an order."
+            )
+        if self.is_exceeded:
+            return (
+                tol,
+                f"The tolerance is {tol:.4g}: {percent:g}% above {self.gain:.4g}, {self.name}.",
             )
         if self.gain == 1:
             return tol, f"The tolerance is {tol:.4g}: {percent:g}% of {self.name}."
@@ -72,6 +79,10 @@ class Norm:
         """The model between this norm's weights."""
         return model
 
+    def baseline(self, original: Model) -> Model:
+        """What the reduced model is compared with."""
+        return original
+
     def error(self, original: Model, reduced: Model) -> float:
         return hinf_error(original, reduced, alpha=self.alpha)
 
@@ -95,7 +106,7 @@ class Norm:
         if split.marginal:
             gain = hinf_norm(self.around(split.inner))
             return Reference(gain, f"the H∞ norm of the model's stable part{between}")
-        gain = linf_error(whole, _zero(whole))
+        gain = linf_error(whole, zero_like(whole))
         return Reference(gain, f"the L∞ norm of the unstable model{between}")
 
 
@@ -123,6 +134,31 @@ class Visible(Norm):
 
     def reference(self, model: Model) -> Reference:
         return Reference(hinf_norm(visible(model)), "the H∞ norm of the loop without hidden modes")
+
+
+@dataclass(frozen=True)
+class Performance(Norm):
+    """‖Gr‖∞: the reduced loop's own norm, which is the γ of an H∞ design."""
+
+    key, name = "performance", "H∞ of the reduced loop itself"
+
+    def baseline(self, original: Model) -> Model:
+        return zero_like(original)
+
+    def error(self, original: Model, reduced: Model) -> float:
+        return hinf_norm(reduced)
+
+    def swept_error(self, original: Model, reduced: Model) -> float:
+        return network_error(Interconnection([zero_like(original)]), reduced)
+
+    def error_system(self, original: Model, reduced: Model) -> System:
+        return as_system(reduced)
+
+    def reference(self, model: Model) -> Reference:
+        gain = hinf_norm(model)
+        if np.isinf(gain) and not suits_low_rank(model):
+            gain = hinf_norm(visible(model))
+        return Reference(gain, "the H∞ norm of the original loop", is_exceeded=True)
 
 
 @dataclass(frozen=True)
@@ -210,9 +246,11 @@ class Band(Norm):
         if not suits_low_rank(model):
             split = split_at_boundary(proper_form(as_system(model)))
             if split.marginal:
-                gain = self.error(split.inner, _zero(model))
+                gain = self.error(split.inner, zero_like(model))
                 return Reference(gain, "the peak gain of the model's stable part within the band")
-        return Reference(self.error(model, _zero(model)), "the model's peak gain within the band")
+        return Reference(
+            self.error(model, zero_like(model)), "the model's peak gain within the band"
+        )
 
 
 class FactorNorm(Norm):
@@ -245,11 +283,11 @@ class Coprime(FactorNorm):
         return Reference(1.0, "the norm of the normalized coprime factors")
 
 
-HINF = Hinf()
-_ALL = (Hinf, Linf, Shifted, Relative, Weighted, Band, Coprime, Visible)
+HINF, PERFORMANCE = Hinf(), Performance()
+_ALL = (Hinf, Linf, Shifted, Relative, Weighted, Band, Coprime, Visible, Performance)
 NORMS = {norm.key: norm for norm in _ALL}
 NORM_NAMES = {key: norm.name for key, norm in NORMS.items()}
 
 
-def _zero(model: Model) -> System:
+def zero_like(model: Model) -> System:
     return System([], [], [], np.zeros((model.n_outputs, model.n_inputs)), dt=model.dt)

@@ -21,7 +21,7 @@ from lmimor.measures.peak.level_sets import EVERYWHERE, Ends, boundary_points, c
 from lmimor.measures.peak.zoom import grid_maxima, zoom
 from lmimor.models.interconnection import Interconnection, Model, wiring_matrices
 from lmimor.systems.realization import standard_form
-from lmimor.systems.system import System
+from lmimor.systems.system import System, identity_key
 from lmimor.systems.triangular import TriangularModel
 
 # Complex entries that one batch of frequencies may hold.
@@ -40,13 +40,6 @@ def is_network(model: Model) -> bool:
 def is_large_network(model: Model) -> bool:
     """Whether a Schur form of the closed loop costs far more than a sweep of those solves."""
     return is_network(model) and model.order > limits.NETWORK_ORDER
-
-
-def identity_key(part: System) -> tuple[object, ...]:
-    """Equal for models with the same matrices, whatever their names."""
-    E = np.eye(part.order) if part.E is None else part.E
-    matrices = (dense(X) + 0.0 for X in (part.A, part.B, part.C, part.D, E))  # -0.0 is 0.0
-    return tuple((X.shape, X.tobytes()) for X in matrices)
 
 
 class Network:

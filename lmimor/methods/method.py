@@ -52,6 +52,11 @@ class Method(Traits):
         checked = self.checked(options)
         model = model_for(model, order, options)
         with time_limit(checked.get("time_limit")):
+            if not self.absolute and checked.get("goal") == "performance":
+                raise InputError(
+                    f'method={self.name!r} cannot serve goal="performance", which needs the '
+                    "subsystems kept apart. Leave out the method."
+                )
             if not self.absolute and refines(checked):
                 return self._refined_afterwards(model, order, tol, checked)
             partitioned = Partitioned.of(model, options.get("blocks"))
@@ -103,7 +108,7 @@ class Method(Traits):
         self._require_structure(model)
         weights = self._weights(model, options.get("input_weight"), options.get("output_weight"))
         treatment = Treatment.of(source, asked, weights is not None)
-        norm = self._norm(model, weights, options.get("band"), treatment)
+        norm = self._norm(model, weights, options, treatment)
         if model.structured or (self.absolute and treatment.name == "error"):
             source.if_unstable = treatment.advice
         if self.screen is not None and not source.is_low_rank:

@@ -8,8 +8,9 @@ from typing import Any, Literal, get_args
 from lmimor import options as table
 from lmimor.errors import InputError
 from lmimor.hints import meant
-from lmimor.measures.error_norms import HINF, Band, Norm, Weighted
+from lmimor.measures.error_norms import HINF, PERFORMANCE, Band, Norm, Weighted
 from lmimor.measures.weights import Weights
+from lmimor.models.interconnection import Interconnection
 from lmimor.models.partition import Partitioned
 from lmimor.preprocessing.route import Route
 from lmimor.preprocessing.unstable.treatment import Treatment
@@ -117,8 +118,11 @@ class Traits:
         return Weights.of(model.model, input_weight, output_weight)
 
     def _norm(
-        self, model: Partitioned, weights: Weights | None, band: Any, treatment: Treatment
+        self, model: Partitioned, weights: Weights | None, options: Options, treatment: Treatment
     ) -> Norm:
+        band = options.get("band")
+        if options.get("goal") == "performance":
+            return _performance(model, weights is not None or band is not None, treatment)
         if band is None:
             return HINF if weights is None else Weighted(weights)
         if self.limited is None:
@@ -130,3 +134,19 @@ class Traits:
             other = "a weight" if weights is not None else f"unstable={treatment.name!r}"
             raise InputError(f"band and {other} each choose a norm. Leave one of them out.")
         return Band.of(band, model.model.dt)
+
+
+def _performance(model: Partitioned, is_weighted: bool, treatment: Treatment) -> Norm:
+    goal = 'goal="performance"'
+    if not isinstance(model.model, Interconnection):
+        raise InputError(
+            f"{goal} lowers the norm of a loop, and this model has no subsystems, so zero would be "
+            "best. Pass lmimor.lft(P, K), with the generalized plant of the design."
+        )
+    if is_weighted:
+        raise InputError(
+            f"{goal} takes no band and no weights. Make the weights part of the generalized plant."
+        )
+    if treatment.name not in ("keep", "error"):
+        raise InputError(f"{goal} needs a stable loop. Leave out unstable={treatment.name!r}.")
+    return PERFORMANCE

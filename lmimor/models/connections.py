@@ -1,4 +1,4 @@
-"""The three common interconnections."""
+"""The common interconnections."""
 
 from numbers import Real
 from typing import Any
@@ -36,6 +36,37 @@ def feedback(plant: Any, controller: Any, sign: float = -1) -> Interconnection:
         outputs=np.eye(p, p + m),
         input_names=G.input_names,
         output_names=G.output_names,
+    )
+
+
+def lft(plant: Any, controller: Any) -> Interconnection:
+    """The lower linear fractional transformation: a generalized plant under u = K y, from w to z.
+
+    The plant's inputs are (w, u) and its outputs (z, y), as `hinfsyn` and `augw` have them. The
+    controller's sizes tell u and y apart, and it holds any minus sign. The subsystems are the two,
+    in this order, and are named "plant" and "controller" unless they have names.
+    """
+    P = as_system(plant)
+    if isinstance(controller, Real | np.ndarray):
+        controller = System([], [], [], np.atleast_2d(np.asarray(controller)))
+    K = as_system(controller)
+    (outputs, inputs), (m, p) = P.D.shape, K.D.shape
+    if inputs <= m or outputs <= p:
+        raise InputError(
+            f"The controller has {p} inputs and {m} outputs, so the generalized plant needs more "
+            f"than {m} inputs and {p} outputs; it has {inputs} and {outputs}. Pass the plant "
+            "first, with its signals (w, u) and (z, y). For a plain loop, use lmimor.feedback."
+        )
+    w, z = inputs - m, outputs - p
+    coupling = np.zeros((inputs + p, outputs + m))
+    coupling[w:inputs, outputs:], coupling[inputs:, z:outputs] = np.eye(m), np.eye(p)
+    return Interconnection(
+        [P.replace(name=P.name or "plant"), K.replace(name=K.name or "controller")],
+        coupling,
+        inputs=np.eye(inputs + p, w),
+        outputs=np.eye(z, outputs + m),
+        input_names=P.input_names and P.input_names[:w],
+        output_names=P.output_names and P.output_names[:z],
     )
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from lmimor.errors import InputError
+from lmimor.measures.error_norms import PERFORMANCE
 from lmimor.models.interconnection import Interconnection
 from lmimor.preprocessing.substitution import Substitution
 from lmimor.reduction.candidate import BoundPart, Candidate, Unchanged
@@ -39,6 +40,8 @@ class FewerStates(Substitution):
     def back(self, result: Candidate, request: Request) -> Candidate:
         given, whole = self.given.model.model, self._whole_blocks(request)
         if len(whole) == len(self.given.model.blocks):
+            if result.norm == PERFORMANCE:
+                return self._amend(self._carried(result, given), result)
             exact = (BoundPart("truncation", 0.0),)
             return self._carried(result, given, parts=exact).measured_by(float)
         reduced, notes = result.model, result.notes

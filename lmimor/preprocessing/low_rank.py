@@ -106,8 +106,8 @@ class GramianProjection(LowRankSubstitute):
     def _measure(self, result: Candidate, inner: Candidate) -> Callable[[], float]:
         if isinstance(result.norm, Band):
             return inner.measurement.error  # against the projection
-        small = self.substitute.model.model, inner.model
-        given = self.given.model.model
+        small = result.norm.baseline(self.substitute.model.model), inner.model
+        given = result.norm.baseline(self.given.model.model)
         return partial(sampled_beside, given, result.model, small, self._weights, inner.stable)
 
 

@@ -103,9 +103,9 @@ class StandIns(FewerStates):
         result = replace(result, sampled=True, notes=(note, *result.notes))
         if isinstance(result.norm, Band):
             return result.measured_by(inner.measurement.error)  # against the stand-ins
-        pair = small.model, inner.model
+        pair, given = (result.norm.baseline(small.model), inner.model), result.norm.baseline(loop)
         return result.measured_by(
-            partial(sampled_beside, loop, reduced, pair, self._weights, inner.stable)
+            partial(sampled_beside, given, reduced, pair, self._weights, inner.stable)
         )
 
 

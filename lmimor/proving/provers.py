@@ -20,7 +20,7 @@ from lmimor.certificates.measured import is_within
 from lmimor.certificates.network import require_harmless_closing
 from lmimor.certificates.residual import ResidualCertificate
 from lmimor.errors import CertificateError, ProblemTooLargeError, UnstableError
-from lmimor.measures.error_norms import HINF, Band, Linf, Weighted
+from lmimor.measures.error_norms import HINF, PERFORMANCE, Band, Linf, Weighted
 from lmimor.measures.norms import hinf_norm
 from lmimor.measures.peak.distance import rounding_allowance
 from lmimor.measures.peak.level_sets import local_peak
@@ -91,7 +91,7 @@ def prove(
 def _unchanged(case: Case) -> Evidence | None:
     """The model itself has no error, and its certificate only says that it is stable."""
     candidate, model = case.candidate, case.claim.original
-    if candidate.model is not model.model or case.hides_model:
+    if candidate.model is not model.model or case.hides_model or candidate.norm == PERFORMANCE:
         return None
     evidence = Evidence.of(candidate, "proof")
     if case.certify and candidate.stable and not candidate.sampled and candidate.norm == HINF:
@@ -138,7 +138,7 @@ def _by_residuals(prover: SparseProver, case: Case) -> Evidence | None:
     is_large = is_large_and_sparse(case.claim.original.model)
     if case.hides_model or not (candidate.sampled if _obstacle(case) else is_large):
         return None
-    if has_large_parts(case.claim):
+    if has_large_parts(case.claim) or candidate.norm == PERFORMANCE:
         return None
     certificate = prover(case.claim)
     _require_worthwhile(case, certificate, "residuals")

@@ -15,6 +15,7 @@ from lmimor.certificates.measured import closing_condition, is_within, plain_err
 from lmimor.certificates.substitutes import with_feedback
 from lmimor.certificates.verified import Verified
 from lmimor.errors import CertificateError, ProblemTooLargeError
+from lmimor.measures.error_norms import Performance
 from lmimor.measures.low_rank import dense_is_affordable
 from lmimor.measures.norms import is_stable
 from lmimor.models.ball_system import BallSystem
@@ -41,7 +42,9 @@ def confirmed(claim: Claim, bound: float) -> Literal["proof", "checked"]:
     with as_failed_check():
         if not 0 <= bound < float("inf"):
             raise CertificateError(f"The bound is {bound!r}. It must be finite, and not negative.")
-        if not any(differences(claim.reduced.model, claim.original.model)):
+        if claim.norm != Performance.key and not any(
+            differences(claim.reduced.model, claim.original.model)
+        ):
             return _without_error(claim)
         if not is_within(claim, limits.QUICK_PROOF if claim.norm in GAIN_NORMS else MOST_STATES):
             return _of_large_models(claim, bound)

@@ -57,7 +57,7 @@ class Chained(NamedTuple):
 
 
 def has_large_parts(claim: Claim) -> bool:
-    return bool(large_members(loops_of(claim)[0]))
+    return any(map(large_members, loops_of(claim)))
 
 
 def is_close(certificate: SmallGainCertificate) -> bool:

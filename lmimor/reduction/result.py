@@ -21,7 +21,7 @@ from lmimor.formatting import (
     written_orders,
 )
 from lmimor.lmi.program import SolverStatistics
-from lmimor.measures.error_norms import NORM_NAMES, NORMS, Band
+from lmimor.measures.error_norms import NORM_NAMES, NORMS, PERFORMANCE, Band
 from lmimor.measures.norms import is_stable
 from lmimor.measures.side_effects import SideEffects
 from lmimor.models.hidden_modes import poles_of
@@ -77,7 +77,7 @@ class Reduction(Generic[Reduced]):
     """A reduced model, and what is known about its error.
 
     Attributes:
-        model: A `System`, or an `Interconnection` with the original wiring.
+        model: A `System`, an `Interconnection` with the original wiring, or a `Family` of those.
         order: Its number of states; a tuple with one for each block if it is structured.
         method: The method that ran.
         values: That method's singular values, largest first; a tuple of arrays if structured.
@@ -85,7 +85,8 @@ class Reduction(Generic[Reduced]):
             states that were pre-reduced. Tight Gramians are made for this one order, so their
             values say nothing about other orders.
         bound: A bound on the error in `norm`, or None if the method proves none.
-        norm: What `bound` and `error()` measure: "hinf" is the H∞ norm of G - Gr.
+        norm: What `bound` and `error()` measure: "hinf" is the H∞ norm of G - Gr, and
+            "performance" that of the reduced loop itself.
         certified: Whether `evidence` is "proof" or "checked".
         sampled: Whether `error()` is a lower estimate from samples, as for a large sparse model.
         lower_bound: An error that no model of this total order can beat, or None if not known.
@@ -124,6 +125,7 @@ class Reduction(Generic[Reduced]):
     _is_proven: bool = False
     _measurement: Measurement = field(default_factory=Measurement)
     _history: History = field(default_factory=History)
+    _members: tuple["Reduction", ...] = ()
 
     @classmethod
     def _of(
@@ -149,6 +151,25 @@ class Reduction(Generic[Reduced]):
             _measurement=candidate.measurement,
             _history=History(candidate.original_order, start, candidate.start_error, candidate.lmi),
         )
+
+    @property
+    def members(self) -> tuple["Reduction", ...]:
+        """For a `Family`, each member's own result, with its bound and side effects."""
+        return self._members
+
+    @cached_property
+    def original_norm(self) -> float | None:
+        """With goal="performance", the measured H∞ norm of the original, or of its worst member."""
+        if self.norm != PERFORMANCE.key:
+            return None
+        if self._claim is None:
+            return max(each.original_norm or 0.0 for each in self.members)
+        return PERFORMANCE.reference(self._claim.original.model).gain
+
+    @property
+    def _worst_member(self) -> int:
+        bounds = [math.inf if each.bound is None else each.bound for each in self.members]
+        return bounds.index(max(bounds))
 
     @property
     def evidence(self) -> Level | None:
@@ -195,7 +216,10 @@ class Reduction(Generic[Reduced]):
         """Each reduced subsystem's margins, noise gain and stability, before and after.
 
         It is empty for a model without subsystems. The figures are computed when they are read.
+        For a `Family` they are those of the member with the largest bound.
         """
+        if self.members:
+            return self.members[self._worst_member].side_effects
         original = None if self._claim is None else self._claim.original.model
         if isinstance(original, Interconnection) and isinstance(self.model, Interconnection):
             return SideEffects(original, self.model)
@@ -252,6 +276,10 @@ class Reduction(Generic[Reduced]):
         names += ["notes"]
         fields = {name: getattr(self, name) for name in names}
         fields["refined"] = self._history.start_error is not None
+        fields["original_norm"] = self.original_norm
+        if self.members:
+            brief = ("bound", "evidence", "stable", "lower_bound", "original_norm", "notes")
+            fields["members"] = [{n: getattr(each, n) for n in brief} for each in self.members]
         fields["parts"] = dict(self.parts)
         fields["rounds"] = [step._asdict() for step in self.rounds]
         fields["statistics"] = [asdict(record) for record in self.statistics]
@@ -279,6 +307,10 @@ class Reduction(Generic[Reduced]):
                 lines.append(
                     ("of which", ", ".join(f"{value:.3g} {name}" for name, value in shown))
                 )
+        if self.original_norm is not None:
+            lines.append(("original", f"{self.original_norm:.4g}{self._against_original()}"))
+        if self.members:
+            lines.append(("members", self._each_member()))
         if self.evidence is not None:
             lines.append(("evidence", _LEVELS[self.evidence]))
         if self.lower_bound is not None:
@@ -289,6 +321,19 @@ class Reduction(Generic[Reduced]):
         if self.side_effects:
             lines.append(("side effects", self.side_effects._headline()))
         return lines + [("note", note) for note in self.notes]
+
+    def _against_original(self) -> str:
+        if not (self.bound and self.original_norm):
+            return ""
+        change = self.bound / self.original_norm - 1
+        side = "above" if change > 0 else "below"
+        return f" (the same norm before the reduction; the bound is {abs(change):.1%} {side} it)"
+
+    def _each_member(self) -> str:
+        bounds = ("none" if each.bound is None else rounded_up(each.bound) for each in self.members)
+        return (
+            f"{len(self.members)}, of which {self._worst_member} is the worst: {', '.join(bounds)}"
+        )
 
     def _closeness(self) -> str:
         """What the lower bound says about this model."""

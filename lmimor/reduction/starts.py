@@ -1,7 +1,8 @@
 """What a method offers to refinement."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from functools import cached_property
+from typing import Any, TypeAlias
 
 from lmimor.arrays import Array
 from lmimor.reduction.analysis import Analysis
@@ -17,6 +18,9 @@ class Starts:
     the method's own result, so refinement has to choose even if it tunes nothing.
     """
 
+    # For a family of loops, all members. The first is the `source`.
+    members: Sequence[FactoredModel] = ()
+
     def __init__(
         self,
         analysis: Analysis,
@@ -30,6 +34,11 @@ class Starts:
     @classmethod
     def of(cls, built: "Analysis | Starts") -> "Starts":
         return built if isinstance(built, Starts) else cls(built)
+
+    @cached_property
+    def tuned(self) -> dict[Orders, Any]:
+        """What refinement has made of each order so far, which are starts for the others."""
+        return {}
 
     def values(self) -> Sequence[Array]:
         return self.analysis._values()

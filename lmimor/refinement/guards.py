@@ -8,7 +8,7 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.guard import LIFTED, Guard
-from lmimor.measures.error_norms import Band, Norm
+from lmimor.measures.error_norms import PERFORMANCE, Band, Norm
 from lmimor.measures.network import Loops
 from lmimor.measures.norms import hinf_norm, is_stable, poles
 from lmimor.measures.peak.level_sets import continuous_poles
@@ -102,7 +102,11 @@ class Guards:
         checks = list(self._outside_band)
         if not self._has_ports:
             return Guarding(checks, [], {}, {}, np.zeros(0))
-        ports, factor = self._original.ports, self._guard.port_error
+        # Where the loop's own norm is the goal, closeness to the original subsystem is no aim.
+        ports, factor = (
+            self._original.ports,
+            None if self._norm == PERFORMANCE else self._guard.port_error,
+        )
         for index in problem.tuned:
             if index not in self._known:
                 self._known[index] = list(self._at_ports(index))

@@ -6,7 +6,7 @@ from typing import Any
 
 from lmimor.errors import InputError
 from lmimor.guard import Guard
-from lmimor.measures.error_norms import Norm
+from lmimor.measures.error_norms import PERFORMANCE, Norm
 from lmimor.reduction.starts import Starts
 
 # More effort than this changes nothing.
@@ -16,7 +16,8 @@ _BOUNDLESS_EFFORT = 1e6
 def refines(options: Mapping[str, Any]) -> bool:
     """Whether even a named method is to be refined."""
     asked = options.get("refine")
-    wishes = (options.get(name) for name in ("preserve", "guard", "twins"))
+    wishes = [options.get(name) for name in ("preserve", "guard", "twins")]
+    wishes.append(options.get("goal") == "performance")
     return any(wishes) if asked is None else bool(asked)
 
 
@@ -50,7 +51,7 @@ class Settings:
         for name in ("guard", "twins"):
             if options.get(name) and not tunes:
                 raise InputError(f"{name}= belongs to refinement. Leave out refine=False.")
-        if not (starts.is_choice or refines(options)):
+        if not (starts.is_choice or refines(options) or norm == PERFORMANCE):
             if preserve:
                 raise InputError(
                     f"method={starts.method!r} can keep what preserve= names only by refinement. "

@@ -12,6 +12,7 @@ from lmimor import limits
 from lmimor.deadline import deadline, has_time_for, seconds_left
 from lmimor.errors import InputError, LmimorError
 from lmimor.formatting import written_orders
+from lmimor.measures.error_norms import PERFORMANCE
 from lmimor.measures.network import is_network
 from lmimor.progress import stage
 from lmimor.proving.bounded_real import PROOF_SLACK
@@ -24,23 +25,28 @@ from lmimor.reduction.analysis import (
 from lmimor.reduction.candidate import SAMPLING_NOTE, BoundPart, Candidate, Caution, LmiSolve
 from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
 from lmimor.reduction.starts import Starts
+from lmimor.refinement.family import FamilyRefiner
+from lmimor.refinement.neighbours import cut, padded
 from lmimor.refinement.options import Settings
-from lmimor.refinement.refine import Measured, Refiner
+from lmimor.refinement.refine import Found, Measured, Refiner
 from lmimor.refinement.sharing import first_shares, moves_between
 from lmimor.refinement.tuning import POWERS, STEPS, Budget, Score
 from lmimor.refinement.twins import as_twins, identical
 from lmimor.refinement.work import Work
+from lmimor.systems.system import System
 
 # The work that one order may take at effort 1, roughly in seconds.
 _WORK = 10.0
 # And what each subsystem of a network adds to that.
 _NETWORK_WORK = 0.2
 # What the proof will add to the error, with a little to spare.
-_SLACK = 1 + 1.2 * PROOF_SLACK
+SLACK = 1 + 1.2 * PROOF_SLACK
 # Another share of a total order is taken if it gains this much. So many are tried at a time.
 _WORTHWHILE, _SHARES, _SHARING_ROUNDS = 0.03, 4, 5
 # A warning names so many missed guards.
 _NAMED = 3
+# A lower and a higher order's model are tuned on if they start within these factors of the error.
+_PROMISING = {-1: 1.3, 1: 3.0}
 _LMI_METHODS = ("extended", "generalized")
 # The keys that `parts` has for the LMI methods, and so for the default.
 _DEFAULT_PARTS = ("pre-reduction", "truncation", "restoration", "rounding")
@@ -74,12 +80,18 @@ class _Search:
     def __init__(self, starts: Starts, settings: Settings) -> None:
         self._inner, self._settings, self._source = starts, settings, starts.source
         self._identical = identical(starts.source.model.model) if settings.twins else []
-        self._refiner = Refiner(starts.source, settings.norm, settings.guard, self._identical)
+        shared = settings.norm, settings.guard, self._identical
+        self._refiner = (
+            FamilyRefiner(starts.members, *shared)
+            if starts.members
+            else Refiner(starts.source, *shared)
+        )
+        self._is_performance = settings.norm == PERFORMANCE
 
     @property
     def _work(self) -> float:
-        model = self._source.model
-        return _WORK + _NETWORK_WORK * len(model.blocks) * is_network(model.model)
+        model, members = self._source.model, _WORK * min(len(self._inner.members) / 2, 5)
+        return _WORK + _NETWORK_WORK * len(model.blocks) * is_network(model.model) + members
 
     def at(self, orders: Orders) -> Candidate:
         if orders == self._source.model.blocks:
@@ -87,18 +99,25 @@ class _Search:
         return noting_fewer(self._truncate(orders), orders)
 
     def _itself(self, note: str) -> Candidate:
-        return replace(self._inner.itself(note), norm=self._settings.norm)
+        itself = replace(self._inner.itself(note), norm=self._settings.norm)
+        if not self._is_performance:
+            return itself
+        measured = self._refiner.measured(replace(itself, certificate=None))
+        return self._result_of(measured, measured)
 
     def _starts(self, orders: Orders, thorough: bool = True) -> list[Candidate]:
         """In the norm that is to be lowered."""
         norm, original = self._settings.norm, self._source.model.model
-        return [
+        starts = [
             start if start.norm.key == norm.key else start.in_norm(norm, original)
             for start in self._inner.at(orders, thorough)
         ]
+        if self._is_performance:  # a method's own bound is about the error
+            return [replace(start, parts=(), certificate=None, lmi=None) for start in starts]
+        return starts
 
     def meeting(self, tol: float, ranking: StateRanking) -> Candidate:
-        least, most, goal = ranking.least, len(ranking.values) - 1, tol / _SLACK
+        least, most, goal = ranking.least, len(ranking.values) - 1, tol / SLACK
         while (
             self._refiner.is_plain
             and least <= most
@@ -185,15 +204,19 @@ class _Search:
                     "Refining this many entries would take too long"
                     f"{', so no guard was kept' * unguarded}. Raise effort to try."
                 )
-            if not self._inner.is_choice:
+            if not (self._inner.is_choice or self._is_performance):
                 return starts[0].noting(*notes)
             before = after = self._refiner.best_as_it_is(self._twinned(starts, orders))
         if np.isinf(after.error) and self._settings.refine:
             notes.append(Caution(f"No stable model was found. {self._working_orders(orders)}"))
+        if np.isfinite(after.error):
+            self._inner.tuned[orders] = after
         result = self._result_of(after, before).noting(*notes)
         if not self._settings.refine:
             return result
-        own = before.model is before.origin.model and not self._inner.is_choice
+        own = before.model is before.origin.model and not (
+            self._inner.is_choice or self._is_performance
+        )
         start = before.origin if own else self._result_of(before, before)
         return replace(result, start=start)
 
@@ -207,11 +230,11 @@ class _Search:
         self, before: Measured, after: Measured, orders: Orders, goal: float
     ) -> list[str]:
         """Notes on what the guards cost or missed, by a true search for each peak."""
-        guarding = self._refiner.guardings.get(orders)
-        if guarding is None or np.isinf(after.error) or after.error > goal > 0:
+        if np.isinf(after.error) or after.error > goal > 0:
             return []
         with stage("checking the guards"):
-            misses = guarding.misses(after.model)
+            if (misses := self._refiner.misses(after.model, orders)) is None:
+                return []
         if misses:
             more = f"; and {len(misses) - _NAMED} more" * (len(misses) > _NAMED)
             return [
@@ -233,6 +256,8 @@ class _Search:
         own, starts = starts[0], self._twinned(starts, orders)
         for preserve in choices:
             found = refiner.refined(starts, orders, preserve, budget, powers)
+            if powers is POWERS and self._settings.refine and self._inner.is_choice:
+                found = self._beside_neighbours(found, starts[0], orders, preserve, budget)
             if found is None:
                 continue
             before, after = found
@@ -256,6 +281,81 @@ class _Search:
             )
         best = refiner.best_as_it_is(starts if self._inner.is_choice else [own])
         return best, best, []
+
+    def _beside_neighbours(
+        self,
+        found: Found,
+        like: Candidate,
+        orders: Orders,
+        preserve: frozenset[str],
+        budget: Budget,
+    ) -> Found:
+        """The better of `found` and of what the models of the nearest orders lead to.
+
+        A lower order's model is one of this order too, so a sweep upward never gets worse.
+        """
+        original, refiner = self._source.model, self._refiner
+        before, after = found or (None, None)
+        error = np.inf if after is None or after.miss else after.error
+        if error <= budget.enough or (original.structured and isinstance(original.model, System)):
+            return found
+        starts = []
+        for direction in (-1, 1):
+            if (near := self._neighbour(orders, direction, error, preserve, budget)) is None:
+                continue
+            grown = padded(near.model, original.model, orders, refiner.rates)
+            for model in grown if direction < 0 else cut(near.model, orders):
+                start = replace(
+                    like,
+                    model=model,
+                    order=orders if original.structured else orders[0],
+                    stable=True,
+                )
+                if not refiner.measured(start, model).error > _PROMISING[direction] * error:
+                    starts.append(start)
+        if not starts:
+            return found
+        budget.work = max(budget.work, self._budget(0.0, 0.5 * self._is_performance).work)
+        other = refiner.refined(starts, orders, preserve, budget, POWERS, detours=False)
+        if other is None or not (after is None or other[1].beats(after)):
+            return found
+        return before, other[1]._replace(origin=like if after is None else after.origin)
+
+    def _neighbour(
+        self, orders: Orders, direction: int, error: float, preserve: frozenset[str], budget: Budget
+    ) -> Measured | None:
+        """The best known result of a lower order or the nearest of a higher, or else a quick one."""
+        blocks = self._source.model.blocks
+        reduced = np.less(orders, blocks)
+        known = {
+            other: result
+            for other, result in self._inner.tuned.items()
+            if other != orders
+            and np.array_equal(np.less(other, blocks), reduced)
+            and np.all(direction * np.subtract(other, orders) >= 0)
+        }
+        if known:
+            rank = (lambda other: Score(*known[other][2:]).rank) if direction < 0 else sum
+            return known[min(known, key=rank)]  # type: ignore[no-any-return]
+        near = tuple(np.add(orders, direction * reduced).tolist())
+        is_worthwhile = self._is_performance or (
+            direction < 0
+            and budget.work > self._budget(0.0, 0.5).work
+            and not (self._refiner.is_plain and (self._source.lower_bound(sum(near)) or 0) > error)
+        )
+        fits = reduced.sum() == 1 and min(near) >= 0 and near != blocks
+        if (
+            not (fits and is_worthwhile)
+            or budget.goal
+            or budget.is_cut_short
+            or self._inner.members
+        ):
+            return None
+        with stage(f"trying order {written_orders(near)}"), suppress(LmimorError):
+            quick, starts = self._budget(0.0, 0.3), self._starts(near, thorough=False)
+            found = self._refiner.refined(starts, near, preserve, quick, POWERS[:2], detours=False)
+            return found and found[1]
+        return None
 
     def _choices(self, orders: Orders) -> list[frozenset[str]]:
         """What to preserve, and then the same with ever fewer of the defaults."""
@@ -318,7 +418,7 @@ class _Search:
         origin, original = start.origin, self._source.model
         stable = bool(np.isfinite(candidate.error))
         keys = _DEFAULT_PARTS if self._inner.is_choice else dict(origin.parts)
-        parts = dict.fromkeys(keys, 0.0) | {"truncation": candidate.error * _SLACK}
+        parts = dict.fromkeys(keys, 0.0) | {"truncation": candidate.error * SLACK}
         kept = (
             "method",
             "values",

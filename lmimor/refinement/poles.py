@@ -27,8 +27,15 @@ class PoleMotion:
 
     @classmethod
     def of(cls, problem: Problem, matrix: Array, order: int) -> "PoleMotion":
-        """Of the closed loop."""
-        return cls(*problem.dynamics(matrix, order), problem.discrete)
+        """Of the closed loop, or of all those of a family."""
+        first, *others = (
+            cls(*each.dynamics(matrix, order), problem.discrete) for each in problem.loops
+        )
+        for other in others:
+            first.poles = np.append(first.poles, other.poles)
+            first._driven = np.vstack([first._driven, other._driven])
+            first._seen = np.hstack([first._seen, other._seen])
+        return first
 
     def jacobian(self, entries: tuple[Array, Array]) -> Array:
         """How each pole moves with each of these entries."""

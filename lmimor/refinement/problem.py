@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmimor.arrays import Array, dense, largest_gains, slices
-from lmimor.measures.error_norms import Norm
+from lmimor.measures.error_norms import PERFORMANCE, Norm
 from lmimor.measures.peak.level_sets import Ends, boundary_points, continuous_poles
 from lmimor.measures.peak.zoom import distinct, grid_maxima, zoom
 from lmimor.models.interconnection import Interconnection, wiring_matrices
-from lmimor.refinement.maps import AT_REST, Map, loop_error
+from lmimor.refinement.maps import AT_REST, Map, loop_error, whole_loop
 from lmimor.refinement.parameters import Parameters, blocks
 from lmimor.refinement.responses import Response, Target
 from lmimor.refinement.rest import DenseRest, Rest
@@ -100,7 +100,8 @@ class Problem:
         if norm.weights is not None:
             weights = self._response_of(norm.weights.input), self._response_of(norm.weights.output)
             poles = np.concatenate([poles, *(weight.poles for weight in weights)])
-        self.maps = [loop_error(weights, norm.ends)]
+        self._error = loop_error(weights, norm.ends)
+        self.maps = [whole_loop() if norm == PERFORMANCE else self._error]
         self.own_poles: dict[int, Limits] = {}
         self._lowest = min(np.abs(poles).min(initial=np.inf), limits.decay / _MARGIN * 100)
         self._highest = max(np.abs(poles).max(initial=0.0), limits.modulus)
@@ -129,8 +130,14 @@ class Problem:
         grid = self.grid(self._target.poles[:0])
         rest, goal = self._rest_at(grid), self.goals[0]
         rest.P11 = 0 * rest.P11
-        offset = np.asarray(goal.form(rest).offset)[self._counts(goal, grid)]
+        size = self._error.form(rest).offset
+        offset = np.asarray(size)[self._counts(goal, grid)]
         return float(largest_gains(offset).max()) or 1.0
+
+    @property
+    def loops(self) -> Sequence["Problem"]:
+        """The problem of each loop that the tuned subsystems serve."""
+        return [self]
 
     def closed_order(self, point: Parameters) -> int:
         return self._loop.order - sum(self._loop.orders[i] for i in self.tuned) + point.order

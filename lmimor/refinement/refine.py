@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lmimor import limits
-from lmimor.arrays import EPS
+from lmimor.arrays import EPS, Array
 from lmimor.deadline import has_time_for, seconds_left
 from lmimor.errors import InputError, LmimorWarning, SolverError
 from lmimor.guard import Guard
-from lmimor.measures.error_norms import HINF, Norm
-from lmimor.measures.network import Network, is_large_network, is_network
+from lmimor.measures.error_norms import HINF, PERFORMANCE, Norm
+from lmimor.measures.network import Network, is_large_network, is_network, network_poles
 from lmimor.measures.norms import difference
 from lmimor.measures.peak.level_sets import continuous_poles, local_peak
 from lmimor.models.interconnection import Interconnection, Model, as_system
@@ -67,6 +67,10 @@ class Measured(NamedTuple):
     def beats(self, other: "Measured", gain: float = 0.0) -> bool:
         """By its guards, or else by an error that is lower by this share."""
         return Score(self.error / (1 - gain), self.miss).rank < Score(other.error, other.miss).rank
+
+
+# The best stable start, if any, and the best model; or None if no stable model was found.
+Found = tuple[Measured | None, Measured] | None
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,15 @@ class Refiner:
         is_large = tuned > limits.NETWORK_PARTS or model.order > limits.EXACT_GRAMIANS
         return is_network(model) and is_large
 
+    @cached_property
+    def rates(self) -> Array:
+        """The moduli of the original's poles, on the frequency scale of both time domains."""
+        source, model = self._source, self._source.model.model
+        if isinstance(model, Interconnection) and self._is_large_network:
+            return np.abs(network_poles(model))
+        small = TriangularModel(source.significant(0)) if self.is_plain else source.form
+        return np.abs(continuous_poles(small.poles, model.is_discrete))
+
     def twins(self, orders: Orders) -> Groups:
         return of_equal_order(self._identical, orders, self._source.model.blocks)
 
@@ -143,7 +156,7 @@ class Refiner:
         model = start.model if model is None else model
         if self._is_large_network:
             return Measured(start, model, self._norm.swept_error(self._source.model.model, model))
-        error = difference(self._stand_in(model.order), model)
+        error = difference(self._norm.baseline(self._stand_in(model.order)), model)
         form = TriangularModel(as_system(self._norm.around(error)))
         peak = local_peak(form, self._norm.ends) if form.is_stable else np.inf
         if self._is_blurred(peak) or (np.isinf(peak) and model is start.model):
@@ -160,6 +173,10 @@ class Refiner:
             and self._source.form.sensitivity.noise * self._norm.gain > _BLURRED * error
         )
 
+    def misses(self, model: Model, orders: Orders) -> list[str] | None:
+        """A clause on each guard that a stable model misses, or None if no guards were set."""
+        return self.guardings[orders].misses(model) if orders in self.guardings else None
+
     def best_as_it_is(self, starts: Sequence[Candidate]) -> Measured:
         return min(map(self.measured, starts), key=lambda each: each.error * _favour(each.origin))
 
@@ -170,7 +187,8 @@ class Refiner:
         preserve: frozenset[str],
         budget: Budget,
         powers: Sequence[float] = POWERS,
-    ) -> tuple[Measured | None, Measured] | None:
+        detours: bool = True,
+    ) -> Found:
         """The best stable start that has these properties, if any, and the best model found.
 
         None if no stable model with these properties was found.
@@ -186,7 +204,9 @@ class Refiner:
         before = self._best_start(stable, orders)
         with stage("refining"), interruptible(), np.errstate(all="ignore"):
             is_costly = len(orders) > 2 and any(e.run.stages(budget) < _DETOUR for e in stable[:1])
-            for other, kept in [] if is_costly else self._detours(orders, preserve, powers):
+            for other, kept in (
+                self._detours(orders, preserve, powers) if detours and not is_costly else []
+            ):
                 with budget.share(0.35):
                     found = (
                         None
@@ -233,7 +253,12 @@ class Refiner:
             yield self, preserve - {"integrators"}
         if self._is_unguarded and self.guards.applies and len(orders) <= 2 and powers is POWERS:
             # Guards can steer past a poor valley, and lifting them must not lose that.
-            yield Refiner(self._source, self._norm, Guard(), self._identical), preserve
+            yield self._like(self._norm, Guard()), preserve
+        if self._norm == PERFORMANCE:  # a loop that is close to the original has about its norm
+            yield self._like(HINF, None), preserve
+
+    def _like(self, norm: Norm, guard: Guard | None) -> "Refiner":
+        return Refiner(self._source, norm, guard, self._identical)
 
     def _best_start(self, stable: Sequence[Entrant], orders: Orders) -> Measured | None:
         if not stable:
@@ -299,7 +324,7 @@ class Refiner:
                 point, is_own = found
                 problem, dc = self._problem(start, loop, tuple(point.parts), sum(orders)), None
                 if "dc" in preserve:
-                    dc = DcGain(original.standard().closed_loop(), loop, problem)
+                    dc = DcGain(original.standard().closed_loop(), loop, problem.loops[0])
                     if (matched := dc.matched(point)) is None:
                         continue
                     point, is_own = matched, is_own and matched is point

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmimor.measures.network import identity_key, is_stable_start
+from lmimor.measures.network import is_stable_start
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.reduction.candidate import Candidate, Measurement
 from lmimor.reduction.orders import Orders
-from lmimor.systems.system import System
+from lmimor.systems.system import System, identity_key
 
 Groups = list[list[int]]
 

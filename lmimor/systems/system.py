@@ -204,3 +204,14 @@ def _fitted(A: Any, B: Any, C: Any, D: Any) -> tuple[Matrix, Array, Array, Array
     if D is None or (D.ndim == 0 and D == 0):
         return A, B, C, np.zeros(shape)
     return A, B, C, shaped("D", D, *shape, "one row for each output, one column for each input")
+
+
+def identity_key(part: System) -> tuple[object, ...]:
+    """Equal for models with the same matrices, whatever their names and their storage."""
+    E = sp.eye_array(part.order) if part.E is None else part.E
+    matrices = [sp.csr_array(X, copy=True) for X in (part.A, part.B, part.C, part.D, E)]
+    for X in matrices:
+        X.sum_duplicates()
+        X.eliminate_zeros()
+    indices = (X.astype(np.int64).tobytes() for M in matrices for X in (M.indices, M.indptr))
+    return (*((X.shape, X.data.tobytes()) for X in matrices), *indices)
