@@ -117,6 +117,8 @@ def error_system(file, norm):
         model(file, p, times) for p in ("original.", "reduced.")
     )
     error = diagonal(E, Er), diagonal(A, Ar), above(B, Br), beside(C, -Cr), D - Dr
+    if norm == "performance":
+        error = Er, Ar, Br, Cr, Dr
     if norm == "weighted":
         Wi, Wo = (model(file, p, times) for p in ("input_weight.", "output_weight."))
         error = series(series(Wi, error), Wo)
@@ -138,12 +140,30 @@ def check(file):
         digest.update(f"{key}\0{file[key].dtype.str}\0{file[key].shape}\0".encode())
         digest.update(file[key].tobytes())
     require(str(file["sha256"]) == digest.hexdigest(), "The digest does not match.")
+    if str(file.get("type")) != "family":
+        return check_one(file)
+    require(file["lmimor_certificate"].item() == 5, "This version is not covered.")
+    count = file["members"].item()
+    stored = {key.partition(".")[0] for key in file if "." in key}
+    require(count == len(stored) > 0, "The number of members is wrong.")
+    prefixes = [f"member{i}." for i in range(count)]
+    members = [{k[len(p) :]: X for k, X in file.items() if k.startswith(p)} for p in prefixes]
+    norms = {(str(each["norm"]), each.get("alpha", np.array(0)).item()) for each in members}
+    require(len(norms) == 1, "The members' bounds are not all in one norm.")
+    lines = [f"Member {i}. {check_one(each)}" for i, each in enumerate(members)]
+    worst = max(each["bound"].item() for each in members)
+    return "\n".join([*lines, f"Proven: the bound {worst!r} holds for all {count} members."])
+
+
+def check_one(file):
     kind, norm = str(file.get("type", "gramian")), str(file.get("norm"))
     has_proof = kind == "bounded-real" or (kind == "gramian" and "bound" in file)
     require(has_proof, f"The type {kind} is not covered.")
-    require(file["lmimor_certificate"].item() in (2, 3), "This version is not covered.")
+    require(file["lmimor_certificate"].item() in (2, 3, 5), "This version is not covered.")
     require("substitute" not in file, "A proof about a substitute is not covered.")
-    require(norm in ("hinf", "linf", "weighted", "hinf-alpha"), f"The norm {norm} is not covered.")
+    norms = ("hinf", "linf", "weighted", "hinf-alpha", "performance")
+    require(norm in norms, f"The norm {norm} is not covered.")
+    require(not any(key.startswith("hidden.") for key in file), "Hidden modes are not covered.")
 
     ctx.prec = 256 + 2 * file["storage.signs"].size  # each elimination widens the balls
     N, A, B, C, D, discrete = error_system(file, norm)
@@ -166,7 +186,9 @@ def check(file):
     require(gamma > 0 and is_positive_definite(-M), "The bounded-real inequality does not hold.")
     name = f"{norm} with alpha = {file['alpha']}" if norm == "hinf-alpha" else norm
     remark = "" if stable else " That is its peak over frequency: stability is not proven."
-    return f"Proven: the error in the norm {name} is below {file['bound'].item()!r}.{remark}"
+    what = "the reduced model's own H-infinity norm"
+    what = what if norm == "performance" else f"the error in the norm {name}"
+    return f"Proven: {what} is below {file['bound'].item()!r}.{remark}"
 
 
 if __name__ == "__main__":

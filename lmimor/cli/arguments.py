@@ -75,6 +75,14 @@ ClosedLoopOption = Annotated[
         rich_help_panel=_MODEL_PANEL,
     ),
 ]
+FamilyOption = Annotated[
+    bool,
+    typer.Option(
+        "--family",
+        help="Read a MATLAB array of models as one family.",
+        rich_help_panel=_MODEL_PANEL,
+    ),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
 

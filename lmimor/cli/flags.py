@@ -41,8 +41,12 @@ _KEYWORD = re.compile(
     (?![^\s.,;:)]|[.,]\w)""",
     re.VERBOSE,
 )
-# Two remedies are not written as keywords. In a message, dt=0.1 only describes a model.
-_PHRASES = {"give dt.": "give --dt.", "pass the closed_loop()": "pass --closed-loop"}
+# These remedies are not written as keywords. In a message, dt=0.1 only describes a model.
+_PHRASES = {
+    "give dt.": "give --dt.",
+    "pass the closed_loop()": "pass --closed-loop",
+    "read all with family=True": "give --family to `lmimor reduce`",
+}
 
 
 def with_method_flags(command: Command) -> Command:

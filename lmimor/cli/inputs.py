@@ -14,6 +14,7 @@ from lmimor.io.mapped import mapped_files, read_mapped
 from lmimor.io.text.matrix_sets import stored_sample_time
 from lmimor.io.text.set_members import members_of
 from lmimor.io.variables import Reading
+from lmimor.models.family import Family
 from lmimor.models.implicit import ImplicitModel
 from lmimor.models.interconnection import Interconnection, Model, as_system
 from lmimor.models.members import subsystem_index
@@ -28,6 +29,7 @@ class Inputs:
     """A model with its weights, the notes on reading them, and every file that was read.
 
     Where A stays on disk, `mapped` is the model, and `model` has only its sizes and sample time.
+    Of a `family`, `model` is the first member.
     """
 
     model: Model
@@ -36,6 +38,11 @@ class Inputs:
     files: list[Path]
     weights: dict[str, Model] = field(default_factory=dict)
     mapped: ImplicitModel | None = None
+    family: Family | None = None
+
+    @property
+    def whole(self) -> Model | Family:
+        return self.family or self.model
 
     @property
     def time_domain(self) -> str:
@@ -59,15 +66,21 @@ def read_inputs(
     options: dict[str, Any] | None = None,
     closed_loop: bool = False,
     engine: str | None = None,
+    family: bool | None = None,
 ) -> Inputs:
-    """What MODEL, --dt, --names, --closed-loop and the weights among the `options` describe."""
+    """What MODEL, --dt, --names, --closed-loop and the weights among the `options` describe.
+
+    `family` is the value of --family, or None for a command that takes no family.
+    """
     mapping = _mapping("--names", names)
     period = None if dt is None else _sample_time(dt)
     if engine is not None and (arrays := mapped_files(Path(source), mapping)):
         return _on_disk(Path(source), arrays, period)
-    reading, files = _read(source, period, mapping)
+    reading, files = _read(source, period, mapping, family)
     model = as_system(reading.model) if closed_loop else reading.model
-    inputs = Inputs(model, reading.timed, list(reading.notes), files)
+    inputs = Inputs(model, reading.timed, list(reading.notes), files, family=reading.family)
+    if closed_loop and inputs.family:
+        inputs.family = Family(map(as_system, inputs.family))
     for name in WEIGHTS:
         if options is not None and name in options:
             weight, files = _read(options[name], None, None)
@@ -93,14 +106,17 @@ def _on_disk(folder: Path, arrays: dict[str, Path], dt: float | None) -> Inputs:
     return Inputs(mapped._ports, reading.timed, [*reading.notes, *notes], files, mapped=mapped)
 
 
-def read_reduced(source: str, dt: str | None, names: str | None, full: Inputs | None) -> Inputs:
+def read_reduced(
+    source: str, dt: str | None, names: str | None, full: Inputs | None, family: bool = False
+) -> Inputs:
     """A reduced model. If its file stores no sample time, it takes that of the `full` one."""
     mapping = _mapping("--reduced-names", names)
-    reading, files = _read(source, None if dt is None else _sample_time(dt), mapping)
+    reading, files = _read(source, None if dt is None else _sample_time(dt), mapping, family)
     if not reading.timed and full is not None:
         reading = with_sample_time(reading, full.model.dt)
     notes = [note for note in reading.notes if full is None or note != CONTINUOUS_ASSUMED]
-    return Inputs(reading.model, reading.timed, [f"{source}: {note}" for note in notes], files)
+    notes = [f"{source}: {note}" for note in notes]
+    return Inputs(reading.model, reading.timed, notes, files, family=reading.family)
 
 
 def chosen_subsystem(source: str, model: Model, text: str) -> tuple[int, System]:
@@ -119,12 +135,19 @@ def _mapping(flag: str, names: str | None) -> dict[str, str] | None:
 
 
 def _read(
-    source: str, dt: float | None, names: dict[str, str] | None
+    source: str, dt: float | None, names: dict[str, str] | None, family: bool | None = None
 ) -> tuple[Reading, list[Path]]:
     if not source.startswith(EXAMPLE):
-        return read_model(source, dt, names), source_files(source, names)
-    if names is not None:
-        raise InputError(f"--names is for files, and {source} is an example. Leave it out.")
+        reading = read_model(source, dt, names, bool(family))
+        if family is None and reading.family is not None:
+            raise InputError(
+                f"{source} holds a family of {len(reading.family)}, and one model is needed here. "
+                "Give one member's file. Only reduce, info, certify and verify take a family."
+            )
+        return reading, source_files(source, names)
+    if names is not None or family:
+        flag = "--family" if family else "--names"
+        raise InputError(f"{flag} is for files, and {source} is an example. Leave it out.")
     return with_sample_time(Reading(examples.by_name(source.removeprefix(EXAMPLE))), dt), []
 
 

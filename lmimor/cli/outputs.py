@@ -13,6 +13,7 @@ from lmimor.cli.terminal import compute
 from lmimor.errors import InputError
 from lmimor.io.atomic import UNCHANGED, atomic_write, require_writable, together
 from lmimor.io.files import as_path, require_certificate_path, require_savable, target_files
+from lmimor.models.family import Family
 from lmimor.models.interconnection import Interconnection, Model
 from lmimor.systems.system import System
 
@@ -51,11 +52,11 @@ def destinations(names: Mapping[str, str | None], inputs: Inputs) -> dict[str, P
 
 def _checked_files(flag: str, path: Path, inputs: Inputs) -> Iterator[Path]:
     if flag == "-o":
-        require_savable(path, inputs.model)
+        require_savable(path, inputs.whole)
         yield from target_files(path)
         return
     if flag == "--subsystems":
-        for file, part in subsystem_files(path, inputs.model).items():
+        for file, part in subsystem_files(path, inputs.whole).items():
             require_savable(file, part)
             yield from target_files(file)
         return
@@ -67,8 +68,18 @@ def _checked_files(flag: str, path: Path, inputs: Inputs) -> Iterator[Path]:
     yield path
 
 
-def subsystem_files(path: Path, model: Model) -> dict[Path, System]:
-    """small.mat stands for small_plant.mat and so on, or for small_0.mat if names do not suit."""
+def subsystem_files(path: Path, model: Model | Family) -> dict[Path, System]:
+    """small.mat stands for small_plant.mat and so on, or for small_0.mat if names do not suit.
+
+    A family has a file for each subsystem that its members share.
+    """
+    if isinstance(model, Family):
+        every = list(subsystem_files(path, model[0]).items())
+        if not model.shared:
+            raise InputError(
+                "--subsystems saves what all members share, and they share none. Use -o."
+            )
+        return dict(every[index] for index in model.shared)
     if not isinstance(model, Interconnection):
         raise InputError("--subsystems needs an interconnection, and this is one system. Use -o.")
     stem, dot, ending = path.name.partition(".")

@@ -7,7 +7,9 @@ import lmimor
 from lmimor.cli.outputs import rendered
 from lmimor.errors import LmimorError
 from lmimor.formatting import html_text
+from lmimor.models.family import Family
 from lmimor.models.interconnection import Interconnection, Model, as_system
+from lmimor.plotting.subject import worst_member
 from lmimor.systems.system import label
 
 # The report waits about this many seconds for the side effects.
@@ -33,7 +35,7 @@ _MEANING = (
 
 def page(
     source: str,
-    model: Model,
+    model: Model | Family,
     result: "lmimor.Reduction",
     summary: Iterable[tuple[str, str]],
     settings: Iterable[tuple[str, str]],
@@ -41,6 +43,10 @@ def page(
 ) -> bytes:
     """The page for the `model` that `source` names, with the figure in `svg`."""
     title = html_text(f"Reduction of {source}")
+    which = ""
+    if isinstance(model, Family):
+        index, model, (result,) = worst_member(model, (result,))
+        which = f"<p>What follows is about member {index}, which has the largest bound.</p>\n"
     text = f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -56,7 +62,7 @@ def page(
 {_table(summary)}
 <h2>Full and reduced model</h2>
 {_picture(svg, "Plots that compare the full and the reduced model")}
-{_sign_off(model, result)}<h2>The full model</h2>
+{which}{_sign_off(model, result)}<h2>The full model</h2>
 {_table(_description(model))}
 <h2>Settings</h2>
 {_table(settings)}

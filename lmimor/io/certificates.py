@@ -13,6 +13,7 @@ from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import NORM_NAMES, Claim
 from lmimor.certificates.error_system import FACTOR_NORMS
 from lmimor.certificates.factors import Factors, Loop
+from lmimor.certificates.family import FamilyCertificate
 from lmimor.certificates.gramian import PARTS, GramianCertificate
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians, Statement
 from lmimor.certificates.residual import Projection, ResidualCertificate, Side
@@ -22,18 +23,23 @@ from lmimor.io.encoding import (
     decode_matrix,
     decode_model,
     encode_matrix,
+    encode_members,
     encode_model,
     has_direct_term,
+    member_prefixes,
 )
 from lmimor.io.entries import decode_storage, encode_storage, floats, values
 from lmimor.io.hidden_modes import decode_hidden, encode_hidden
 from lmimor.io.npz import CERTIFICATE_KEY, Archive, require_version
 from lmimor.io.small_gain import decode_chains, encode_chains
+from lmimor.measures.error_norms import Performance
 from lmimor.measures.weights import Weights
+from lmimor.models.family import about_member
 from lmimor.models.partition import Partitioned
 
-# Version 3 adds a loop's direct term, and 4 stand-ins and hidden modes. Each is written only then.
-VERSION = 4
+# Version 3 adds a loop's direct term, 4 stand-ins and hidden modes, and 5 families and the norm
+# "performance". Each is written only then.
+VERSION = 5
 DIGEST_KEY = "sha256"
 _WEIGHTS = ("input_weight.", "output_weight.")
 _LOOPS = ("original_loop.", "reduced_loop.")
@@ -80,9 +86,14 @@ def digest(arrays: Mapping[str, Array]) -> str:
 
 
 def encode(certificate: Certificate) -> dict[str, Array]:
+    if isinstance(certificate, FamilyCertificate):
+        header = {CERTIFICATE_KEY: np.array(5), "type": np.array(certificate.kind)}
+        return header | encode_members(map(encode, certificate.members))
     arrays = _encode(certificate)
     if isinstance(certificate, SmallGainCertificate):
         arrays |= encode_chains(certificate, _encode_bounded_real)
+    if certificate.norm == Performance.key:
+        return arrays | {CERTIFICATE_KEY: np.array(5)}
     if isinstance(certificate, SmallGainCertificate) or certificate.claim.hidden is not None:
         return arrays | {CERTIFICATE_KEY: np.array(4)}
     return arrays | {CERTIFICATE_KEY: np.array(3)} if has_direct_term(arrays) else arrays
@@ -106,6 +117,17 @@ def _encode(certificate: Certificate) -> dict[str, Array]:
 
 
 def decode(arrays: Mapping[str, Array]) -> Certificate:
+    if str(arrays.get("type")) != FamilyCertificate.kind:
+        return _decode_one(arrays)
+    members = []
+    for index, prefix in enumerate(member_prefixes(arrays)):
+        with about_member(index):
+            own = {k.removeprefix(prefix): X for k, X in arrays.items() if k.startswith(prefix)}
+            members.append(_decode_one(own))
+    return FamilyCertificate(tuple(members))
+
+
+def _decode_one(arrays: Mapping[str, Array]) -> Certificate:
     """The certificate, without the entries that merely describe it if any of those is unusable."""
     try:
         return _decode(arrays)

@@ -4,7 +4,8 @@ Every key starts with a prefix, so that one archive can hold several models besi
 Files that users keep depend on these keys: a change needs a new version in `npz.py`.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,21 @@ def decode_model(arrays: Mapping[str, Array], prefix: str = "") -> Model:
     A, B, C, D = (decode_matrix(arrays, prefix + field) for field in "ABCD")
     dt = entry(arrays, f"{prefix}dt").tolist()
     return System(A, B, C, D, optional("E"), dt, **labels(*_SIGNAL_NAMES, "name"))
+
+
+def encode_members(members: Iterable[Mapping[str, Array]]) -> dict[str, Array]:
+    """The arrays of a family, from those of each member."""
+    each = list(members)
+    arrays = {f"member{i}.{key}": X for i, own in enumerate(each) for key, X in own.items()}
+    return {"members": np.array(len(each)), **arrays}
+
+
+def member_prefixes(arrays: Mapping[str, Array]) -> Iterator[str]:
+    count = decode_integer(arrays, "members")
+    stored = {key.partition(".")[0] for key in arrays if re.match(r"member\d+\.", key)}
+    if count < 1 or count != len(stored):
+        raise InputError(f"The entry members is {count}, and {len(stored)} are stored. Save again.")
+    return (f"member{index}." for index in range(count))
 
 
 def has_direct_term(arrays: Mapping[str, Array]) -> bool:

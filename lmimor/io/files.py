@@ -4,9 +4,9 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal, overload
 
 from lmimor.certificates.base import Certificate
 from lmimor.errors import InputError, LmimorWarning, ProblemTooLargeError, is_out_of_memory
@@ -15,6 +15,7 @@ from lmimor.io.atomic import atomic_write, require_writable
 from lmimor.io.matlab import files as matlab
 from lmimor.io.text import descriptions, json_files, matrix_sets, openfast
 from lmimor.io.variables import IF_CONTINUOUS, Reading
+from lmimor.models.family import Family
 from lmimor.models.interconnection import Interconnection, Model, as_model, as_system
 from lmimor.spelling import visible
 from lmimor.validation import sample_time
@@ -27,10 +28,11 @@ HOW_TO_GET_ONE = "lmimor.certify(original, reduced) makes a certificate for any 
 class Format:
     read: Callable[[BinaryIO, Mapping[str, str] | None], Reading]
     write: Callable[[BinaryIO, Model], None] | None = None
+    read_array: Callable[[BinaryIO, Mapping[str, str] | None], Reading] | None = None
 
 
 FORMATS = {
-    ".mat": Format(matlab.read, matlab.write),
+    ".mat": Format(matlab.read, matlab.write, matlab.read_array),
     ".npz": Format(npz.read, npz.write),
     ".h5": Format(hdf5.read),
     ".hdf5": Format(hdf5.read),
@@ -39,10 +41,30 @@ FORMATS = {
 }
 
 
+@overload
 def load(
-    path: str | os.PathLike[str], dt: float | None = None, *, names: Mapping[str, Any] | None = None
-) -> Model:
-    """Read a `System` or an `Interconnection` from files.
+    path: str | os.PathLike[str],
+    dt: float | None = None,
+    *,
+    names: Mapping[str, Any] | None = None,
+    family: Literal[True],
+) -> Family: ...
+@overload
+def load(
+    path: str | os.PathLike[str],
+    dt: float | None = None,
+    *,
+    names: Mapping[str, Any] | None = None,
+    family: bool = False,
+) -> Model | Any: ...
+def load(
+    path: str | os.PathLike[str],
+    dt: float | None = None,
+    *,
+    names: Mapping[str, Any] | None = None,
+    family: bool = False,
+) -> Model | Family:
+    """Read a `System`, an `Interconnection` or a `Family` from files.
 
     The file holds A, B, C and optionally D, E and a sample time `dt` or `Ts`, or was written by
     `save`. An `LmimorWarning` reports each guess, such as C = B' where no C is stored.
@@ -54,12 +76,14 @@ def load(
         dt: The sample time, in place of the stored one. With neither, time is continuous.
         names: The variable that holds each matrix, where it has another name: `{"A": "Af"}`.
             None leaves a matrix out: `{"D": None}`.
+        family: Read a MATLAB array of models as a `Family`; a single model gives a family of one.
+            A family that `save` wrote, or that a description asks for, needs no option.
     """
-    reading = read_model(path, dt, names)
+    reading = read_model(path, dt, names, family)
     for note in reading.notes:
         if note != CONTINUOUS_ASSUMED:
             warnings.warn(visible(f"{os.fspath(path)}: {note}"), LmimorWarning, stacklevel=2)
-    return reading.model
+    return reading.family or reading.model
 
 
 def save(path: str | os.PathLike[str], model: Any) -> None:
@@ -68,12 +92,12 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
     Matrices, sparsity, names and the sample time all come back from `load`. A `System` goes to
     .mat or .npz, or to Matrix Market files: plant.mtx stands for plant_A.mtx, plant_B.mtx and so
     on, and a folder gets A.mtx. An `Interconnection` goes to .mat or .npz, with its subsystems and
-    wiring. A `Certificate` needs .npz.
+    wiring. A `Family` or a `Certificate` needs .npz.
     """
     path = as_path(path)
     if model is None:
         raise InputError(f"There is nothing to save: got None. {HOW_TO_GET_ONE}")
-    content = model if isinstance(model, Certificate) else as_model(model)
+    content = model if isinstance(model, Certificate | Family) else as_model(model)
     if isinstance(content, Certificate):
         require_certificate_path(path)
     else:
@@ -84,6 +108,8 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
     with atomic_write(path) as stream:
         if isinstance(content, Certificate):
             certificates.write(stream, content)
+        elif isinstance(content, Family):
+            npz.write_family(stream, content)
         else:
             _writer(path)(stream, content)
 
@@ -96,34 +122,42 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
 
 
 def read_model(
-    path: str | os.PathLike[str], dt: float | None = None, names: Mapping[str, str] | None = None
+    path: str | os.PathLike[str],
+    dt: float | None = None,
+    names: Mapping[str, str] | None = None,
+    family: bool = False,
 ) -> Reading:
     """What `load` returns, with the notes in place of warnings."""
-    return _read(as_path(path), None if dt is None else sample_time(dt), names, ())
+    return _read(as_path(path), None if dt is None else sample_time(dt), names, (), family)
 
 
 def _read(
-    path: Path, dt: float | None, names: Mapping[str, str] | None, within: tuple[str, ...]
+    path: Path,
+    dt: float | None,
+    names: Mapping[str, str] | None,
+    within: tuple[str, ...],
+    family: bool,
 ) -> Reading:
     """`within` holds the descriptions that led to this path."""
     with _explained(path, "model"):
         if path.suffix.lower() in FORMATS:
+            known = FORMATS[path.suffix.lower()]
             with path.open("rb") as stream:
-                reading = FORMATS[path.suffix.lower()].read(stream, names)
+                reading = ((family and known.read_array) or known.read)(stream, names)
         elif path.suffix.lower() == descriptions.SUFFIX:
             if names:
                 raise InputError("An interconnection takes names under each of its [subsystems].")
             inside = _entered(path, within)
 
-            def read_part(part: descriptions.Part) -> Reading:
-                own = with_sample_time(_read(part.path, part.dt, part.names, inside), dt)
+            def read_part(part: descriptions.Part, file: Path) -> Reading:
+                own = with_sample_time(_read(file, part.dt, part.names, inside, part.family), dt)
                 notes = tuple(note for note in own.notes if note != CONTINUOUS_ASSUMED)
-                return Reading(own.model, notes, own.timed)
+                return replace(own, notes=notes)
 
             reading = descriptions.assemble(descriptions.parse(path), read_part)
         else:
             reading = matrix_sets.read(path, names)
-    return with_sample_time(reading, dt)
+    return with_sample_time(Reading.joined(reading.members) if family else reading, dt)
 
 
 def _entered(path: Path, within: tuple[str, ...]) -> tuple[str, ...]:
@@ -146,7 +180,8 @@ def _sources(path: Path, names: Mapping[str, str] | None, within: tuple[str, ...
         if path.suffix.lower() != descriptions.SUFFIX:
             return matrix_sets.sources(path, names)
         inside, parts = _entered(path, within), descriptions.parse(path).parts
-        return [path, *(file for part in parts for file in _sources(part.path, part.names, inside))]
+        each = (_sources(file, part.names, inside) for part in parts for file in part.paths)
+        return [path, *(file for files in each for file in files)]
 
 
 def target_files(path: str | os.PathLike[str]) -> list[Path]:
@@ -176,6 +211,8 @@ def _explained(path: Path, content: str) -> Iterator[None]:
 
 def with_sample_time(reading: Reading, dt: float | None) -> Reading:
     """The reading with the user's `dt` applied, and a note if that overrules or is missing."""
+    if reading.family is not None:
+        return Reading.joined([with_sample_time(each, dt) for each in reading.members])
     model, notes = reading.model, reading.notes
     if dt is None:
         return reading if reading.timed else Reading(model, (*notes, CONTINUOUS_ASSUMED), False)
@@ -194,8 +231,13 @@ def with_sample_time(reading: Reading, dt: float | None) -> Reading:
     return Reading(model.replace(dt=dt), notes)
 
 
-def require_savable(path: Path, model: Model) -> None:
+def require_savable(path: Path, model: Model | Family) -> None:
     """Refuse a path to which a model of this kind cannot be saved."""
+    if isinstance(model, Family) and path.suffix.lower() != ".npz":
+        raise InputError(
+            f"Cannot write {path}: a family needs the extension .npz. Use that, or save a member "
+            "or a subsystem that all share (--subsystems)."
+        )
     if not _is_set(path):
         _writer(path)
     elif isinstance(model, Interconnection):

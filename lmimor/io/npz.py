@@ -10,14 +10,22 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.errors import InputError, LmimorError, is_out_of_memory
-from lmimor.io.encoding import decode_integer, decode_model, encode_model, has_direct_term
+from lmimor.io.encoding import (
+    decode_integer,
+    decode_model,
+    encode_members,
+    encode_model,
+    has_direct_term,
+    member_prefixes,
+)
 from lmimor.io.variables import Reading, model_from_variables
+from lmimor.models.family import Family
 from lmimor.models.interconnection import Model
 from lmimor.resources import require_memory
 
 VERSION_KEY = "lmimor_format"
-# Version 2 adds a loop's direct term, and is written only if there is one.
-VERSION = 2
+# Version 2 adds a loop's direct term, and 3 families. Each is written only then.
+VERSION = 3
 CERTIFICATE_KEY = "lmimor_certificate"
 
 
@@ -33,6 +41,8 @@ def read(stream: BinaryIO, names: Mapping[str, str] | None = None) -> Reading:
     if names:
         raise InputError("It was written by lmimor.save and needs no names. Leave them out.")
     require_version(archive, VERSION_KEY, VERSION)
+    if "members" in archive:
+        return Reading.joined([Reading(decode_model(archive, p)) for p in member_prefixes(archive)])
     return Reading(decode_model(archive))
 
 
@@ -48,6 +58,11 @@ def require_version(archive: Mapping[str, Array], key: str, latest: int) -> None
 def write(stream: BinaryIO, model: Model) -> None:
     arrays: dict[str, Any] = encode_model(model)
     arrays = {VERSION_KEY: np.array(2 if has_direct_term(arrays) else 1), **arrays}
+    np.savez_compressed(stream, **arrays)
+
+
+def write_family(stream: BinaryIO, family: Family) -> None:
+    arrays: dict[str, Any] = {VERSION_KEY: np.array(3), **encode_members(map(encode_model, family))}
     np.savez_compressed(stream, **arrays)
 
 

@@ -1,6 +1,6 @@
 """Finding a model among the named variables of a file that somebody else wrote."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +23,7 @@ from lmimor.io.selection import (
     select,
     several,
 )
+from lmimor.models.family import Family
 from lmimor.models.interconnection import Model
 from lmimor.systems.system import System
 from lmimor.validation import sample_time
@@ -35,12 +36,24 @@ IF_CONTINUOUS = "If the model is continuous, give dt=0."
 class Reading:
     """A model from a file, and what was decided on the way.
 
-    `timed` is false if the file does not say whether the model is continuous or discrete.
+    `timed` is false if the file does not say whether the model is continuous or discrete. If it
+    holds a `family`, `model` is the first member.
     """
 
     model: Model
     notes: tuple[str, ...] = ()
     timed: bool = True
+    family: Family | None = None
+
+    @classmethod
+    def joined(cls, members: Sequence["Reading"]) -> "Reading":
+        family = Family(each.model for each in members)
+        notes = dict.fromkeys(note for each in members for note in each.notes)
+        return cls(family[0], tuple(notes), all(each.timed for each in members), family)
+
+    @property
+    def members(self) -> list["Reading"]:
+        return [Reading(model, self.notes, self.timed) for model in self.family or [self.model]]
 
 
 def model_from_variables(

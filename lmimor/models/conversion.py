@@ -20,8 +20,11 @@ def as_plain_system(model: Any) -> System:
     """A `System` from an (A, B, C[, D]) tuple or a python-control, scipy.signal or pyMOR model."""
     if isinstance(model, System):
         return model
-    if isinstance(model, tuple | list) and any(isinstance(part, System) for part in model):
-        raise InputError("A list of models was given for one model. Pass each as its own argument.")
+    if isinstance(model, tuple | list) and any(hasattr(part, "dt") for part in model):
+        raise InputError(
+            "A list of models was given for one model. Pass each as its own argument, or, to "
+            "reduce them together, as lmimor.Family(models)."
+        )
     if isinstance(model, tuple | list) and len(model) in (3, 4):
         return _from_tuple(model)
     libraries = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
@@ -37,6 +40,11 @@ def as_plain_system(model: Any) -> System:
         return _from_pymor(model)
     if "pymor" in libraries and hasattr(model, "to_lti"):
         return _from_pymor(model.to_lti())
+    if "lmimor" in libraries and hasattr(model, "shared"):
+        raise InputError(
+            "A Family was given where one model is needed. Pick a member, as family[i], and its "
+            "result as result.members[i]."
+        )
     if "lmimor" in libraries and hasattr(model, "zeros"):
         return realize_zpk([[model.zeros]], [[model.poles]], [[model.gain]], model.dt)
     if "lmimor" in libraries and hasattr(model, "model") and hasattr(model, "certified"):

@@ -3,7 +3,7 @@
 from lmimor.plotting.bode_grid import bode
 from lmimor.plotting.choices import comparison
 from lmimor.plotting.dynamics import frequency_response, poles, step_response
-from lmimor.plotting.orders import bounds, values
+from lmimor.plotting.orders import bounds, members, values
 from lmimor.plotting.panels import overview
 from lmimor.plotting.parts import sign_off
 
@@ -12,6 +12,7 @@ __all__ = [
     "bounds",
     "comparison",
     "frequency_response",
+    "members",
     "overview",
     "poles",
     "sign_off",

@@ -6,6 +6,7 @@ from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 from lmimor.errors import InputError
+from lmimor.measures.error_norms import NORM_NAMES, Performance
 from lmimor.reduction.result import Reduction
 from lmimor.spelling import visible_lines
 from lmimor.systems.system import System
@@ -53,6 +54,14 @@ def figure_or_new(figure: "Figure | None", inches: tuple[float, float]) -> "Figu
 
 def frequency_label(system: System) -> str:
     return f"frequency (rad/{'sample' if system.dt is True else 's'})"
+
+
+def norm_label(norm: str) -> str:
+    return "H∞ norm of the loop" if norm == Performance.key else f"error ({NORM_NAMES[norm]})"
+
+
+def measured_label(norm: str, sampled: bool) -> str:
+    return "sampled " * sampled + ("measured norm" if norm == Performance.key else "error")
 
 
 def band_of(result: Reduction | None) -> tuple[float, float] | None:

@@ -7,7 +7,6 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.errors import InputError
-from lmimor.measures.error_norms import NORM_NAMES
 from lmimor.plotting.canvas import (
     FULL,
     axes,
@@ -15,6 +14,8 @@ from lmimor.plotting.canvas import (
     frequency_label,
     legend,
     literal,
+    measured_label,
+    norm_label,
     notice,
     remark,
     shade_band,
@@ -128,16 +129,18 @@ def _draw_ranking(ax: "Axes", rows: list[Any], norm: str, colors: Iterable[Any])
     ):
         if np.isfinite(shown := marks(values)).any():
             ax.plot(shown, places, marker, color="0.25", fillstyle="none", ms=9, label=label)
-    label = "sampled error" if any(row.sampled for row in rows) else "error"
+    label = measured_label(norm, any(row.sampled for row in rows))
     ax.scatter(errors, places, c=list(colors), zorder=3, label=label)
     names = []
     for row, error in zip(rows, errors, strict=True):
-        why = {None: "not measured", 0.0: "no error"}.get(row.error, "infinite error")
+        why = {None: "not measured", 0.0: "no error"}.get(
+            row.error, "unstable" if norm == "performance" else "infinite error"
+        )
         unseen = f" ({why})" if np.isnan(error) else ""
         names.append(literal(f"{row.method}, order {row.result.model.order}{unseen}"))
     ax.set_yticks(places, names)
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"error ({NORM_NAMES[norm]})")
-    if np.isfinite(errors).any():
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=norm_label(norm))
+    if np.isfinite(errors).any() and norm != "performance":  # whose figures lie close together
         ax.set_xscale("log")
         ax.tick_params(axis="x", which="minor", labelsize="x-small", labelrotation=45)
     if any(result.bound and not same for result, same in pairs):

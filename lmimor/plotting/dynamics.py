@@ -7,7 +7,7 @@ import numpy as np
 
 from lmimor.arrays import Array
 from lmimor.formatting import rounded_up
-from lmimor.measures.error_norms import NORM_NAMES
+from lmimor.measures.error_norms import NORM_NAMES, Performance
 from lmimor.plotting.canvas import (
     FULL,
     axes,
@@ -124,6 +124,9 @@ def draw_gains(
         if result.norm in _GAIN_NORMS or error is not None:
             label = "weighted " * (error is not None) + label
             row.append(ax.axhline(result.bound, ls="--", label=label, **look))
+        elif result.norm == Performance.key:
+            label += " on the reduced loop"
+            row.append(ax.axhline(result.bound, ls="--", label=label, color=f"C{index}", lw=1.1))
         elif limits := band_of(result):
             ends = np.clip(limits, low, high)
             row += ax.plot(ends, [result.bound] * 2, "--", label=f"{label} in the band", **look)

@@ -1,21 +1,26 @@
 """The plots that justify an order: singular values, and bounds and errors against the order."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
+from numbers import Integral
+from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lmimor.arrays import EPS, Array
 from lmimor.errors import CertificateError, InfeasibleError, InputError, SolverError
-from lmimor.measures.error_norms import NORM_NAMES
+from lmimor.measures.error_norms import NORM_NAMES, Performance
 from lmimor.plotting.canvas import (
     FULL,
     axes,
     legend,
     literal,
+    measured_label,
     method_name,
+    norm_label,
     notice,
     remark,
     whole_ticks,
@@ -45,6 +50,8 @@ def values(result_or_analysis: Reduction | Analysis, ax: "Axes | None" = None) -
             f"A value of type {type(given).__name__} has no singular values to plot. Pass the "
             "result of lmimor.reduce or lmimor.analyze."
         )
+    if isinstance(given, Reduction) and given.members:
+        raise InputError("Each member has singular values of its own. Pass result.members[i].")
     ax, blocks = axes(ax), _blocks(given)
     is_result = isinstance(given, Reduction)
     kept = np.atleast_1d(given.order) if isinstance(given, Reduction) else list(map(len, blocks))
@@ -126,6 +133,23 @@ def _block_names(given: Reduction | Analysis) -> list[str]:
     return [f"block {index}" for index in range(len(found))]
 
 
+def members(result: Reduction, ax: "Axes | None" = None) -> "Axes":
+    """The bound and the measured figure of each member of a family.
+
+    With goal="performance" the norm of each original loop is drawn too.
+    """
+    if not (isinstance(result, Reduction) and result.members):
+        raise InputError("result has no members to plot. Pass that of lmimor.reduce on a Family.")
+    ax, each, places = axes(ax), result.members, range(len(result.members))
+    drawn = _curve(ax, places, [r.original_norm for r in each], "s-", FULL, "original loop")
+    drawn |= _figures(ax, places, each, "C0", "")
+    drawn |= _curve(ax, places, [r.lower_bound for r in each], "^:", FULL, "lower bound")
+    unstable = [str(index) for index, r in enumerate(each) if not r.stable]
+    remark(ax, f"unstable: {shorten(', '.join(unstable), 50, placeholder=' …')}" * bool(unstable))
+    ax.set(xlabel="member", ylabel=norm_label(result.norm))
+    return _finished(ax, drawn)
+
+
 def bounds(
     analysis_or_results: Analysis | Reduction | Iterable[Reduction],
     orders: Iterable[Order] | None = None,
@@ -133,13 +157,17 @@ def bounds(
 ) -> "Axes":
     """The bound, the measured error and the lower bound against the total order.
 
+    With goal="performance" it shows the loop's own norm against the order of the reduced
+    subsystems, and the original's norm as a line. A family has its worst member's figures.
+
     Args:
         analysis_or_results: An analysis, or results of one model. Each method gets a colour.
         orders: Those to reduce an analysis to. By default there are up to twelve, without any
-            that the method refuses.
+            that the method refuses. They are run in rising order. goal="performance" needs them.
     """
     results = _results(analysis_or_results, orders)
-    results.sort(key=lambda result: result.model.order)
+    place, xlabel = _places(results)
+    results.sort(key=place)
     ax = axes(ax)
     norms = list(dict.fromkeys(result.norm for result in results))
     groups: dict[tuple[str, str], list[Reduction]] = {}
@@ -152,21 +180,54 @@ def bounds(
     drawn = False
     for index, ((method, norm), group) in enumerate(groups.items()):
         method += f", {NORM_NAMES[norm]}" * (len(norms) > 1)
-        error = "sampled error" if any(result.sampled for result in group) else "error"
-        for label, style, heights in (
-            ("bound", "v--", [r.bound if r.certified else None for r in group]),
-            ("estimate", "1:", [None if r.certified else r.bound for r in group]),
-            (error, "o-", [r.error() for r in group]),
-        ):
-            drawn |= _curve(ax, group, heights, style, f"C{index}", f"{method}: {label}")
+        drawn |= _figures(ax, list(map(place, group)), group, f"C{index}", f"{method}: ")
+    if original := next((r.original_norm for r in results if r.original_norm), None):
+        ax.axhline(original, color=FULL, linewidth=1.6, label=f"original loop: {original:.4g}")
     for norm in norms:
         group = [result for result in results if result.norm == norm]
         label = "lower bound" + f", {NORM_NAMES[norm]}" * (len(norms) > 1)
-        drawn |= _curve(ax, group, [r.lower_bound for r in group], "^:", FULL, label)
+        floors = [r.lower_bound for r in group]
+        drawn |= _curve(ax, list(map(place, group)), floors, "^:", FULL, label)
     errors = np.array([result.error() for result in results])
     hidden = {"zero": np.sum(errors == 0), "infinite": np.isinf(errors).sum()}
-    remark(ax, ", ".join(f"{what} error at {n} of the orders" for what, n in hidden.items() if n))
-    ax.set(xlabel="order", ylabel=f"error ({NORM_NAMES[norms[0]]})" if len(norms) == 1 else "error")
+    noun = (
+        "error" if Performance.key not in norms else "norm" if len(norms) == 1 else "error or norm"
+    )
+    remark(ax, ", ".join(f"{what} {noun} at {n} of the orders" for what, n in hidden.items() if n))
+    ax.set(xlabel=xlabel, ylabel=norm_label(norms[0]) if len(norms) == 1 else noun)
+    return _finished(ax, drawn)
+
+
+def _places(results: Sequence[Reduction]) -> tuple[Callable[[Reduction], int], str]:
+    """Where a result stands on the axis of orders, and that axis's label."""
+    first = (results[0].members or results)[0]
+    shapes = {np.shape(result.order) for result in results}
+    if all(r.norm == Performance.key for r in results) and len(shapes) == 1:
+        # The plant is part of the goal, so its states do not count.
+        full = np.array(first._history.original_order)
+        reduced = np.any([np.array(result.order) < full for result in results], axis=0)
+        if reduced.any():
+            names = list(compress(_block_names(first), reduced))
+            label = f"order of {names[0] if len(names) == 1 else 'the reduced subsystems'}"
+            return lambda result: int(np.array(result.order)[reduced].sum()), label
+    return lambda result: max(each.model.order for each in result.members or [result]), "order"
+
+
+def _figures(
+    ax: "Axes", places: Sequence[int], results: Sequence[Reduction], color: str, prefix: str
+) -> bool:
+    measured = measured_label(results[0].norm, any(result.sampled for result in results))
+    drawn = False
+    for label, style, heights in (
+        ("bound", "v--", [r.bound if r.certified else None for r in results]),
+        ("estimate", "1:", [None if r.certified else r.bound for r in results]),
+        (measured, "o-", [r.error() for r in results]),
+    ):
+        drawn |= _curve(ax, places, heights, style, color, prefix + label)
+    return drawn
+
+
+def _finished(ax: "Axes", drawn: bool) -> "Axes":
     if drawn:
         ax.set_yscale("log")
     whole_ticks(ax)
@@ -176,14 +237,14 @@ def bounds(
 
 def _curve(
     ax: "Axes",
-    results: Sequence[Reduction],
+    places: Sequence[int],
     heights: Sequence[float | None],
     style: str,
     color: str,
     label: str,
 ) -> bool:
     """Draw what a logarithmic axis can show, and tell whether that is anything."""
-    x, y = np.array([result.model.order for result in results]), np.array(heights, float)
+    x, y = np.array(places), np.array(heights, float)
     shown = np.isfinite(y) & (y > 0)
     if shown.any():
         ax.plot(x[shown], y[shown], style, color=color, markersize=5, linewidth=1.1, label=label)
@@ -192,11 +253,17 @@ def _curve(
 
 def _results(given: Any, orders: Any) -> list[Reduction]:
     if isinstance(given, Analysis):
+        if orders is None and getattr(given, "_norm", None) == Performance():
+            raise InputError(
+                'goal="performance" needs orders that leave the plant untouched. Give them, as '
+                "orders=[(None, r) for r in range(1, 8)]."
+            )
         if orders is None:
             return _at_default_orders(given)
         if not np.iterable(orders) or not (orders := list(orders)):
             raise InputError(f"orders is {orders!r}. Give one or more orders, as range(2, 20, 2).")
-        return [given.reduce(order) for order in orders]
+        # Each result is a start for the next, which then is no worse.
+        return [given.reduce(order) for order in sorted(orders, key=_states_named)]
     if orders is not None:
         raise InputError("orders applies to an analysis only. Leave it out for results.")
     # Not np.iterable, which holds for any model that can be indexed.
@@ -207,6 +274,11 @@ def _results(given: Any, orders: Any) -> list[Reduction]:
             "lmimor.analyze, or a list of one or more results of lmimor.reduce."
         )
     return results
+
+
+def _states_named(order: Any) -> int:
+    entries = list(order.values()) if isinstance(order, Mapping) else order
+    return sum(int(n) for n in np.array(entries, object).flat if isinstance(n, Integral))
 
 
 def _at_default_orders(analysis: Analysis) -> list[Reduction]:

@@ -10,6 +10,7 @@ from lmimor.errors import InputError
 from lmimor.measures.margins import complementary
 from lmimor.measures.ports import SIDES, Side
 from lmimor.measures.side_effects import SideEffect, SideEffects, are_alike
+from lmimor.models.family import Family
 from lmimor.plotting.bode_grid import draw_entry
 from lmimor.plotting.canvas import (
     FULL,
@@ -21,7 +22,7 @@ from lmimor.plotting.canvas import (
 )
 from lmimor.plotting.dynamics import draw_poles
 from lmimor.plotting.grids import checked_band, frequency_range, sampled_curves
-from lmimor.plotting.subject import Channel, Subject, channel_name
+from lmimor.plotting.subject import Channel, Subject, channel_name, worst_member
 from lmimor.progress import stage
 from lmimor.reduction.result import Reduction
 
@@ -51,7 +52,7 @@ def sign_off(
     gain are largest singular values.
 
     Args:
-        model: The original loop.
+        model: The original loop, or a `Family`, of which the worst member is drawn.
         result: The result of `reduce`, or any loop with the same wiring.
         subsystems: Those to draw, by name or position. By default they are the three with the
             worst side effects, and identical ones are drawn once.
@@ -59,6 +60,11 @@ def sign_off(
             frequencies of its margins.
         figure: An empty one to draw on, in place of a new pyplot figure.
     """
+    if isinstance(model, Family):
+        index, loop, (own,) = worst_member(model, (result,))
+        figure = sign_off(loop, own, subsystems=subsystems, band=band, figure=figure)
+        figure.suptitle(f"Member {index}, which has the largest bound")
+        return figure
     effects = SideEffects(model, result.model if isinstance(result, Reduction) else result)
     if not effects:
         raise InputError("No subsystem has changed. Pass a loop and one of its reductions.")

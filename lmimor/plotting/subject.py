@@ -13,6 +13,7 @@ from lmimor.arrays import Array, dense, is_sparse, largest_entry
 from lmimor.equations.sparse.pencil import SingularPencilError, SparsePencil
 from lmimor.errors import InputError
 from lmimor.measures.responses import step_response
+from lmimor.models.family import Family
 from lmimor.models.interconnection import as_system
 from lmimor.plotting.canvas import literal, method_name
 from lmimor.reduction.result import Reduction
@@ -140,8 +141,14 @@ class Subject:
 
 
 def subjects(model: Any, results: tuple[Any, ...]) -> list[Subject]:
-    """The full model, and after it the reduced ones."""
-    full, *reduced = every = [Subject(model, "full"), *(Subject(r, "reduced") for r in results)]
+    """The full model, and after it the reduced ones. A family stands for its worst member."""
+    role = "full"
+    if isinstance(model, Family) and results:
+        index, model, results = worst_member(model, results)
+        role = f"member {index}"
+    full, *reduced = every = [Subject(model, role), *(Subject(r, "reduced") for r in results)]
+    if role != "full":
+        full.label = f"{role}, order {full.system.order}"
     if not full.system.D.size:
         raise InputError("The model has no inputs or no outputs. Pass one with both.")
     for other in reduced:
@@ -152,6 +159,17 @@ def subjects(model: Any, results: tuple[Any, ...]) -> list[Subject]:
             )
     common_sample_time([subject.system for subject in every])
     return every
+
+
+def worst_member(family: Family, results: tuple[Any, ...]) -> tuple[int, Any, tuple[Any, ...]]:
+    """The member with the largest bound in the first result: its index, model and results."""
+    if not all(isinstance(r, Reduction) and len(r.members) == len(family) for r in results):
+        raise InputError(
+            f"The model is a family of {len(family)}, and a result is not. Pass results of this "
+            "family, or pick a member, as family[i] and result.members[i]."
+        )
+    index = results[0]._worst_member
+    return index, family[index], tuple(result.members[index] for result in results)
 
 
 def restricted(system: System, channel: Channel | None) -> System:

@@ -1,17 +1,20 @@
 """Proving the error of a reduced model, whatever made it."""
 
-from typing import Any
+from typing import Any, Literal
 
 from lmimor import limits
 from lmimor.certificates.base import Certificate
 from lmimor.certificates.bounded_real import BoundedRealCertificate, enclosed, require_plain
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.error_system import FACTOR_NORMS, fits, require_fit
+from lmimor.certificates.family import FamilyCertificate
 from lmimor.certificates.measured import needs_stability
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError, UnstableError
+from lmimor.measures.error_norms import Performance
 from lmimor.measures.norms import poles
 from lmimor.measures.weights import Weights
+from lmimor.models.family import Family, about_member
 from lmimor.models.interconnection import Model, as_model, as_system, parts_of
 from lmimor.models.partition import Partitioned
 from lmimor.proving.bounded_real import prove_gain
@@ -25,6 +28,7 @@ from lmimor.systems.operators import is_large
 from lmimor.systems.shifting import checked_alpha, shifted
 from lmimor.systems.system import common_sample_time, time_domain
 from lmimor.systems.triangular import TriangularModel
+from lmimor.validation import choice
 
 
 def certify(
@@ -34,6 +38,7 @@ def certify(
     input_weight: Any = None,
     output_weight: Any = None,
     alpha: float | None = None,
+    goal: Literal["error", "performance"] = "error",
 ) -> Certificate:
     """Prove that a reduced model is stable, and a bound on its H∞ error.
 
@@ -49,9 +54,11 @@ def certify(
     Args:
         original: A model of any accepted kind.
         reduced: Another, made by any program, or a `Reduction`. The two need not be wired alike.
+            Two `Family`s are proven member by member.
         input_weight, output_weight: Stable weights. The bound is then on ‖Wo (G - Gr) Wi‖∞.
         alpha: For unstable models: prove that all poles have a real part, or in discrete time a
             modulus, below this number, and bound the error on and beyond it.
+        goal: "performance" bounds the H∞ norm of `reduced` itself, in place of its error.
 
     Raises:
         InputError: if the models differ in their inputs, outputs or sample time.
@@ -60,9 +67,18 @@ def certify(
             the sparse one does not serve.
         CertificateError: if no bound can be proven.
     """
-    full = _accepted("original", original)
-    small = _accepted("reduced", reduced.model if isinstance(reduced, Reduction) else reduced)
+    reduced = reduced.model if isinstance(reduced, Reduction) else reduced
+    if isinstance(original, Family) or isinstance(reduced, Family):
+        weighting = {"input_weight": input_weight, "output_weight": output_weight}
+        return _of_families(original, reduced, alpha=alpha, goal=goal, **weighting)
+    full, small = _accepted("original", original), _accepted("reduced", reduced)
     weighted = input_weight is not None or output_weight is not None
+    own_norm = choice("goal", goal, ("error", "performance")) == "performance"
+    if own_norm and (weighted or alpha is not None):
+        raise InputError(
+            'goal="performance" bounds the plain H∞ norm of the reduced loop. Leave out '
+            f"{'the weights' if weighted else 'alpha'}."
+        )
     if weighted and alpha is not None:
         raise InputError(
             f"alpha={alpha!r} cannot be combined with weights, which act on the frequency axis. "
@@ -73,6 +89,7 @@ def certify(
     alpha = None if alpha is None else checked_alpha(alpha, discrete)
     weights = Weights.of(full, input_weight, output_weight) if weighted else None
     norm = "weighted" if weighted else "hinf" if alpha is None else "hinf-alpha"
+    norm = Performance.key if own_norm else norm
     claim = Claim(Partitioned.of(full), Partitioned.of(small), norm, alpha, weights)
     signals, unmet = full.n_inputs + full.n_outputs, ""
     raise_order = "Raise its order, or reduce by another method."
@@ -87,7 +104,7 @@ def certify(
         except UnstableError:
             if not dense_follows:  # which has the last word, since it needs no stand-ins
                 raise
-    elif is_large_and_sparse(full) and not is_large_and_sparse(small):
+    elif is_large_and_sparse(full) and not (own_norm or is_large_and_sparse(small)):
         require_fit(small.order, signals)
         if norm == "hinf":
             _require_stable(small, "reduced", None, raise_order)
@@ -100,9 +117,27 @@ def certify(
     except ProblemTooLargeError as failure:
         raise ProblemTooLargeError(f"{unmet}{failure}") from None
     shift = "Leave out the weights, and pass" if weighted else "Pass"
-    _require_stable(full, "original", alpha, f"{shift} alpha= a number beyond all poles.")
+    if not own_norm:
+        _require_stable(full, "original", alpha, f"{shift} alpha= a number beyond all poles.")
     _require_stable(small, "reduced", alpha, raise_order)
     return prove_claim(claim)[0]
+
+
+def _of_families(original: Any, reduced: Any, **options: Any) -> FamilyCertificate:
+    first, second = (
+        f"a family of {len(each)}" if isinstance(each, Family) else "no Family"
+        for each in (original, reduced)
+    )
+    if first != second:
+        raise InputError(
+            f"The original model is {first}, and the reduced one is {second}. Give two families "
+            "with as many members, or one member of each."
+        )
+    found = []
+    for index, pair in enumerate(zip(original, reduced, strict=True)):
+        with about_member(index):
+            found.append(certify(*pair, **options))
+    return FamilyCertificate(tuple(found))
 
 
 def is_large_and_sparse(model: Model) -> bool:

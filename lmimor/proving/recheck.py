@@ -8,17 +8,19 @@ from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.bounded_real import BoundedRealCertificate
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.error_system import GAIN_NORMS, MOST_STATES, require_plain
+from lmimor.certificates.family import FamilyCertificate
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.hidden import without_hidden
 from lmimor.certificates.matching import differences
 from lmimor.certificates.measured import closing_condition, is_within, plain_error, require_within
 from lmimor.certificates.substitutes import with_feedback
-from lmimor.certificates.verified import Verified
+from lmimor.certificates.verified import Verified, weakest
 from lmimor.errors import CertificateError, ProblemTooLargeError
 from lmimor.measures.error_norms import Performance
 from lmimor.measures.low_rank import dense_is_affordable
 from lmimor.measures.norms import is_stable
 from lmimor.models.ball_system import BallSystem
+from lmimor.models.family import about_member
 from lmimor.proving.bounded_real import prove_gain
 from lmimor.proving.certify import is_large_and_sparse, prove_claim
 from lmimor.proving.sparse.proof import SparseProver
@@ -66,6 +68,13 @@ def rechecked(certificate: Certificate) -> Verified:
     Raises:
         CertificateError: with the step that fails.
     """
+    if isinstance(certificate, FamilyCertificate):
+        certificate.require_one_norm()
+        found = []
+        for index, each in enumerate(certificate.members):
+            with about_member(index):
+                found.append(rechecked(each))
+        return weakest(found)
     claim = certificate.claim
     proven = certificate.by_kept_proof() if isinstance(certificate, GramianCertificate) else None
     if proven is not None:
@@ -78,6 +87,8 @@ def rechecked(certificate: Certificate) -> Verified:
         bound = certificate.check()
         return Verified(bound, confirmed(claim, bound))
     bound = certificate.check()
+    if claim.norm == Performance.key:  # A substitute's proof is about an error, and shows no norm.
+        return Verified(bound, confirmed(claim, bound))
     with suppress(*_NO_PROOF), as_failed_check():
         claim = with_feedback(claim, Claim(certificate.original, certificate.reduced))
         if (proof := _proof(claim, bound)) is not None and proof.bound <= bound:

@@ -15,9 +15,9 @@ from lmimor.api import METHODS
 from lmimor.errors import InputError, LmimorError, ProblemTooLargeError
 from lmimor.formatting import aligned, html_table, plain_values, rounded_up, written_orders
 from lmimor.hints import meant
-from lmimor.measures.error_norms import NORM_NAMES
+from lmimor.measures.error_norms import NORM_NAMES, Performance
 from lmimor.measures.low_rank import suits_low_rank
-from lmimor.measures.norms import hinf_error, is_stable, linf_error
+from lmimor.measures.norms import hinf_error, hinf_norm, is_stable, linf_error
 from lmimor.measures.peak.sampling import sampled_error
 from lmimor.methods.method import Method
 from lmimor.methods.sandberg.extended import EXTENDED, GENERALIZED, analyze_with_lmis
@@ -63,6 +63,7 @@ class Comparison:
     Attributes:
         rows: In the order in which the methods ran.
         norm: That of every row's `error`: "hinf", or "linf" unless the model is known to be stable.
+            It is "band" with a band, and "performance" with that goal.
     """
 
     rows: tuple[Row, ...]
@@ -84,7 +85,8 @@ class Comparison:
 
     def _table(self) -> list[list[str]]:
         """The headings, and the cells of each method that gave a result."""
-        error = "error in the band" if self.norm == "band" else f"{NORM_NAMES[self.norm]} error"
+        headings = {"band": "error in the band", Performance.key: "loop's H∞ norm"}
+        error = headings.get(self.norm, f"{NORM_NAMES[self.norm]} error")
         cells = [_cells(row, row.result) for row in self.rows if row.result is not None]
         return [["method", "order", "bound", "norm of bound", error, "stable", "time"], *cells]
 
@@ -119,7 +121,8 @@ def compare(
 
     Each bound is in its method's own norm, but each error is the H∞ norm of G - Gr. For an unstable
     model that is infinite, so the error is then the L∞ norm, the peak gain over all frequencies.
-    With a `band` it is the peak within that.
+    With a `band` it is the peak within that, and with goal="performance" the reduced loop's own
+    H∞ norm.
     A method that does not apply, or fails, gets a row with the reason.
 
     Args:
@@ -143,7 +146,9 @@ def compare(
         options["untouched"] = tuple(options["untouched"])  # an iterator would serve only once
     if (order is not None or tol is not None) or options.get("margin") is None:
         Request.of(partitioned, order, tol, options.get("untouched", ()))
-    ruler = _Ruler(partitioned.model, options.get("band") is not None)
+    asked = None if options.get("band") is None else "band"
+    own_norm = str(options.get("goal")).lower() == Performance.key
+    ruler = _Ruler(partitioned.model, Performance.key if own_norm else asked)
     rows = []
     for done, method in enumerate(chosen):
         with stage(f"{method.name} ({done + 1} of {len(chosen)})", share=done / len(chosen)):
@@ -197,10 +202,10 @@ def _attempt(
 class _Ruler:
     """Measures the errors of all reductions of one model in one norm."""
 
-    def __init__(self, model: Model, in_band: bool) -> None:
-        self._model, self.norm = model, "band" if in_band else "linf"
+    def __init__(self, model: Model, asked: str | None) -> None:
+        self._model, self.norm = model, asked or "linf"
         with suppress(LmimorError), stage("checking stability"):
-            if not in_band and is_stable(model):
+            if not asked and is_stable(model):
                 self.norm = "hinf"
 
     def measured(self, row: Row) -> Row:
@@ -214,7 +219,9 @@ class _Ruler:
         return replace(row, error=error, sampled=sampled and bool(np.isfinite(error)))
 
     def _error(self, result: Reduction) -> tuple[float, bool]:
-        if self.norm == "band":
+        if self.norm == Performance.key != result.norm:
+            return hinf_norm(result.model), False
+        if self.norm in ("band", Performance.key):
             return result.error(), result.sampled
         if self.norm == "hinf" and not result.stable:
             return np.inf, False

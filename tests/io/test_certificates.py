@@ -141,11 +141,11 @@ def test_wrong_things_are_named(path):
     arrays, plain = stored("plain", path), lmimor.reduce(diagonal(-1, -2), 1, method="krylov")
     model, later = path.with_name("model.npz"), path.with_name("later.npz")
     lmimor.save(model, plain.model)
-    np.savez(later, **arrays | {"lmimor_certificate": 5})
+    np.savez(later, **arrays | {"lmimor_certificate": 6})
     for call, message in [
         (lambda: lmimor.load(path), "is a certificate, not a model"),
         (lambda: lmimor.verify(model), "not a certificate"),
-        (lambda: lmimor.verify(later), "version 5"),
+        (lambda: lmimor.verify(later), "version 6"),
         (lambda: lmimor.verify(path.with_name("none.npz")), "path of a certificate"),
         (lambda: lmimor.verify(plain), "'krylov' has no certificate"),
         (lambda: lmimor.verify(plain.model), "Cannot verify a System"),

@@ -79,7 +79,7 @@ def test_nothing_is_unpickled(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"lmimor_format": 3}, "version 3.*Upgrade"),
+        ({"lmimor_format": 4}, "version 4.*Upgrade"),
         ({"lmimor_format": "one"}, "not an integer"),
         ({"B": None}, "B is missing"),
         ({"E.indptr": None}, "E.indptr is missing"),

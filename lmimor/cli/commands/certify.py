@@ -36,10 +36,18 @@ def certify_command(
         str | None,
         typer.Option(metavar="X", help="Bound the error on and beyond this real part or modulus."),
     ] = None,
+    goal: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="What to bound: error, or performance, the reduced loop's own norm.",
+        ),
+    ] = "error",
     dt: arguments.SampleTimeOption = None,
     names: arguments.NamesOption = None,
     reduced_names: arguments.ReducedNamesOption = None,
     closed_loop: arguments.ClosedLoopOption = False,
+    family: arguments.FamilyOption = False,
     as_json: arguments.JsonOption = False,
 ) -> None:
     """Prove that a reduced model is stable, and a tight bound on its error."""
@@ -49,8 +57,10 @@ def certify_command(
 
     sources = {"input_weight": input_weight, "output_weight": output_weight}
     weights = {name: source for name, source in sources.items() if source is not None}
-    inputs = compute("Reading", lambda: read_inputs(full, dt, names, weights, closed_loop))
-    small = compute("Reading", lambda: read_reduced(reduced, dt, reduced_names, inputs))
+    inputs = compute(
+        "Reading", lambda: read_inputs(full, dt, names, weights, closed_loop, family=family)
+    )
+    small = compute("Reading", lambda: read_reduced(reduced, dt, reduced_names, inputs, family))
     inputs.files += small.files
     inputs.notes += small.notes
     path = destinations({"--certificate": certificate}, inputs).get("--certificate")
@@ -58,9 +68,8 @@ def certify_command(
         print_problem("Note", note)
 
     certify, start = lmimor.certify, time.perf_counter()
-    found = compute(
-        "Certifying", lambda: certify(inputs.model, small.model, alpha=shift, **inputs.weights)
-    )
+    options: dict[str, Any] = {"alpha": shift, "goal": goal, **inputs.weights}
+    found = compute("Certifying", lambda: certify(inputs.whole, small.whole, **options))
     seconds = time.perf_counter() - start
     if path is not None:
         with tidy_on_interrupt():

@@ -16,15 +16,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from lmimor.cli.facts import Facts
+    from lmimor.cli.inputs import Inputs
+    from lmimor.models.family import Family
     from lmimor.models.interconnection import Model
 
 _SHOWN, _JSON_VALUES = 8, 50
+_STABILITY = {True: "yes", False: "no", None: "unknown"}
 
 
 def info_command(
     source: arguments.ModelArgument,
     dt: arguments.SampleTimeOption = None,
     names: arguments.NamesOption = None,
+    family: arguments.FamilyOption = False,
     size_only: Annotated[
         bool, typer.Option("--size-only", help="Skip stability, norms and orders.")
     ] = False,
@@ -44,11 +48,16 @@ def info_command(
 
     if size_only and plot is not None:
         raise InputError("--plot needs the values that --size-only skips. Leave one of them out.")
-    inputs = compute("Reading", lambda: read_inputs(source, dt, names))
+    inputs = compute("Reading", lambda: read_inputs(source, dt, names, family=family))
+    if inputs.family is not None and plot is not None:
+        raise InputError(f"--plot draws one model, and {source} holds a family. Leave it out.")
     paths = destinations({"--plot": plot}, inputs)
     for note in inputs.notes:
         if note != CONTINUOUS_ASSUMED:  # the line on the time domain follows at once
             print_problem("Note", note)
+    if inputs.family is not None:
+        _show_family(inputs, inputs.family, size_only, as_json)
+        return
     size = _size(inputs.model)
     if not as_json:  # at once, as the rest takes a while on a large model
         print_lines([*_size_lines(size), ("time domain", inputs.time_domain)])
@@ -62,11 +71,7 @@ def info_command(
         facts.notes.append("If the model is discrete, give its sample time with --dt.")
     facts.notes = [as_flags(note) for note in facts.notes]
     if as_json:
-        fields = size | asdict(facts) | inputs.fields(facts.notes)
-        fields["hankel_values"] = facts.hankel_values[:_JSON_VALUES]
-        fields["suggestions"] = [each._asdict() for each in facts.suggestions]
-        fields |= {name: None for name, value in fields.items() if value == math.inf}
-        print_json(fields)
+        print_json(_fields(size, facts) | inputs.fields(facts.notes))
     elif not size_only:
         _print_facts(facts)
     for path in paths.values():
@@ -79,6 +84,39 @@ def info_command(
         if not as_json:
             print()
             print_lines([("plot", str(path))])
+
+
+def _fields(size: dict[str, Any], facts: "Facts") -> dict[str, Any]:
+    fields = size | asdict(facts)
+    fields["hankel_values"] = facts.hankel_values[:_JSON_VALUES]
+    fields["suggestions"] = [each._asdict() for each in facts.suggestions]
+    return fields | {name: None for name, value in fields.items() if value == math.inf}
+
+
+def _show_family(inputs: "Inputs", family: "Family", size_only: bool, as_json: bool) -> None:
+    from lmimor.cli.facts import Facts, examine
+
+    facts = compute("Examining", lambda: [Facts() if size_only else examine(G) for G in family])
+    if as_json:
+        members = [_fields(_size(G), each) for G, each in zip(family, facts, strict=True)]
+        print_json({"members": members, "shared": list(family.shared)} | inputs.fields())
+        return
+    size = _size(family[0])
+    lines = [("members", f"{len(family)}; the sizes are those of member 0"), *_size_lines(size)]
+    if size["subsystems"]:
+        shared = [size["subsystems"][index]["name"] or str(index) for index in family.shared]
+        lines.append(("shared", _first(shared) or "none"))
+    print_lines([*lines, ("time domain", inputs.time_domain)])
+    if not size_only:
+        table = [["member", "states", "stable", "H∞ norm"]]
+        for index, (G, each) in enumerate(zip(family, facts, strict=True)):
+            norm = "unknown" if each.hinf_norm is None else f"{each.hinf_norm:.6g}"
+            norm += " (estimate)" * each.estimated + " (of the stable part)" * bool(
+                each.unstable_poles
+            )
+            table.append([str(index), str(G.order), _STABILITY[each.stable], norm])
+        print()
+        print_table(table)
 
 
 def _draw(figure: "Figure", source: str, facts: "Facts") -> None:
@@ -122,7 +160,7 @@ def _size_lines(size: dict[str, Any]) -> list[tuple[str, str]]:
 def _print_facts(facts: "Facts") -> None:
     from lmimor.validation import counted
 
-    stability = {True: "yes", False: "no", None: "unknown"}[facts.stable]
+    stability = _STABILITY[facts.stable]
     part = ""
     if facts.unstable_poles:
         stability += f": {counted(facts.unstable_poles, 'pole')} on or beyond the boundary"

@@ -46,6 +46,7 @@ def reduce_command(
     dt: arguments.SampleTimeOption = None,
     names: arguments.NamesOption = None,
     closed_loop: arguments.ClosedLoopOption = False,
+    family: arguments.FamilyOption = False,
     output: Annotated[str | None, _file("-o", "--output", help="The reduced model.")] = None,
     subsystems: Annotated[
         str | None, _file(help="Each reduced subsystem: small.mat gives small_plant.mat and so on.")
@@ -94,7 +95,7 @@ def reduce_command(
     files |= {"--plot": plot, "--bode": bode, "--sign-off": sign_off, "--report": report}
     with on_all_ranks(engine):
         inputs = compute(
-            "Reading", lambda: read_inputs(source, dt, names, options, closed_loop, engine)
+            "Reading", lambda: read_inputs(source, dt, names, options, closed_loop, engine, family)
         )
         if engine is not None:
             _require_possible_with_engine(files, inputs)
@@ -110,7 +111,7 @@ def reduce_command(
 
     reduce: Callable[..., lmimor.Reduction] = lmimor.reduce
     start = time.perf_counter()
-    model, given = inputs.mapped or inputs.model, options | inputs.weights
+    model, given = inputs.mapped or inputs.whole, options | inputs.weights
     result = compute(
         "Reducing", lambda: reduce(model, wanted, tol=limit, method=method, engine=engine, **given)
     )
@@ -126,6 +127,7 @@ def reduce_command(
         settings = {"method": method, "order": order, "tol": tol, "dt": dt, "names": names}
         settings["engine"] = engine
         settings["closed_loop"] = "yes" if closed_loop else None
+        settings["family"] = "yes" if family else None
         written += _draw(paths, source, inputs, result, lines, settings | options, written)
     finally:  # the result must not be lost over its picture
         if as_json:
@@ -134,7 +136,8 @@ def reduce_command(
         else:
             print_lines(sorted(lines + written, key=lambda line: line[0] == "note"))
             if side_effects and (table := _side_effects(result, True, repr)):
-                print(f"\n{table}", flush=True)
+                which = f"Member {result._worst_member}, the worst:\n" if result.members else ""
+                print(f"\n{which}{table}", flush=True)
     if certificate is not None and result.certificate is None:
         raise CertificateError(
             f"{certificate} was not written: this result of {result.method!r} has no "
@@ -185,18 +188,18 @@ def _draw(
     flags: list[str] = [flag for flag in ("--plot", "--report") if flag in paths]
 
     def contents() -> list[bytes]:
-        figure = lmimor.plotting.overview(inputs.model, result)
+        figure = lmimor.plotting.overview(inputs.whole, result)
         lines = summary + [("note", as_flags(note)) for note in inputs.notes]
         given = [(name, str(value)) for name, value in settings.items() if value is not None]
         return [
             rendered(figure, paths[flag].suffix)
             if flag == "--plot"
-            else page(source, inputs.model, result, lines, given, rendered(figure, ".svg"))
+            else page(source, inputs.whole, result, lines, given, rendered(figure, ".svg"))
             for flag in flags
         ]
 
     def draw(plot: Callable[..., object], figure: object) -> None:
-        plot(inputs.model, result, figure=figure)
+        plot(inputs.whole, result, figure=figure)
 
     made = dict(zip(flags, compute("Drawing", contents) if flags else [], strict=True))
     for flag, plot in (("--bode", "bode"), ("--sign-off", "sign_off")):
@@ -214,7 +217,12 @@ def _summary(
         lines.append((label, as_flags(text).replace("result.side_effects", "--side-effects")))
     if error is not None:
         kind = " (sampled, a lower estimate)" if result.sampled else ""
-        lines.append(("measured error", f"{error:.4g}{kind}"))
+        lines.append(
+            (
+                "measured norm" if result.norm == "performance" else "measured error",
+                f"{error:.4g}{kind}",
+            )
+        )
     lines.append(("time", f"{seconds:.2f} s"))
     return sorted(lines, key=lambda line: line[0] == "note")
 

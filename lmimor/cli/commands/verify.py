@@ -33,11 +33,13 @@ def verify_command(
     names: arguments.NamesOption = None,
     reduced_names: arguments.ReducedNamesOption = None,
     closed_loop: arguments.ClosedLoopOption = False,
+    family: arguments.FamilyOption = False,
     as_json: arguments.JsonOption = False,
 ) -> None:
     """Recheck a certificate without a solver, and print its bound and what that rests on."""
     for flag, value, needed, model in (
         ("--dt", dt, "--original or --reduced", original or reduced),
+        ("--family", family, "--original or --reduced", original or reduced),
         ("--names", names, "--original", original),
         ("--closed-loop", closed_loop, "--original", original),
         ("--reduced-names", reduced_names, "--reduced", reduced),
@@ -52,9 +54,11 @@ def verify_command(
 
     full = small = None
     if original is not None:
-        full = compute("Reading", lambda: read_inputs(original, dt, names, None, closed_loop))
+        full = compute(
+            "Reading", lambda: read_inputs(original, dt, names, None, closed_loop, family=family)
+        )
     if reduced is not None:
-        small = compute("Reading", lambda: read_reduced(reduced, dt, reduced_names, full))
+        small = compute("Reading", lambda: read_reduced(reduced, dt, reduced_names, full, family))
     given = {name: each for name, each in (("original", full), ("reduced", small)) if each}
     for note in (note for each in given.values() for note in each.notes):
         print_problem("Note", note)
@@ -62,7 +66,7 @@ def verify_command(
     start = time.perf_counter()
     try:
         certificate = compute("Reading", lambda: load_certificate(file))
-        require_about(certificate, full and full.model, small and small.model)
+        require_about(certificate, full and full.whole, small and small.whole)
         bound = compute("Verifying", lambda: rechecked(certificate))
     except CertificateError as failure:
         if as_json:
@@ -90,9 +94,14 @@ def verify_command(
 
 def certificate_fields(certificate: "Certificate") -> dict[str, Any]:
     """What the JSON of `verify` and of `certify` says about a certificate."""
+    from lmimor.certificates.family import FamilyCertificate
     from lmimor.certificates.gramian import PARTS
     from lmimor.formatting import plain_values
 
+    if isinstance(certificate, FamilyCertificate):
+        members = [certificate_fields(each) for each in certificate.members]
+        own = {"kind": certificate.kind, "notes": list(certificate.caveats), "members": members}
+        return certificate_fields(certificate._worst) | own | {"substitute": certificate.substitute}
     fields = {
         "bound": certificate.bound,
         "norm": certificate.norm,

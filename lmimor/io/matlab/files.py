@@ -1,5 +1,6 @@
 """MATLAB files: every version is read, and version 7 is written."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -34,6 +35,45 @@ def read(stream: BinaryIO, names: Mapping[str, str] | None = None) -> Reading:
         notes = _offer_objects(workspace, stream.name, names) if workspace.objects else ()
         reading = model_from_variables(workspace, names)
     return replace(reading, notes=(*reading.notes, *notes))
+
+
+def read_array(stream: BinaryIO, names: Mapping[str, str] | None = None) -> Reading:
+    """An array of model objects, structs or cells as a family, in MATLAB's order of elements."""
+    names = checked_names(names)
+    with open_workspace(stream) as workspace:
+        objects = Objects(workspace, stream.name)
+        arrays = {} if LOOP_KEY in workspace else _arrays(workspace, objects, names)
+        if len(arrays) > 1:
+            raise InputError(
+                f"It holds {len(arrays)} arrays of models: {listing(list(arrays))}. Choose one, as "
+                f"in names={{'A': '{min(arrays)}.A'}}."
+            )
+        for members in arrays.values():
+            chosen = [{**names, lead: path} for lead, path in members]
+            objects.offer_members(path for _, path in members)
+            return Reading.joined([model_from_variables(workspace, each) for each in chosen])
+    stream.seek(0)
+    return read(stream, names)
+
+
+def _arrays(
+    workspace: MatlabVariables, objects: Objects, names: Mapping[str, str]
+) -> dict[str, list[tuple[str, str]]]:
+    """For each array that the names allow, the leading matrix of each member and its variable."""
+    wanted, _, field = (names.get("A") or "").rpartition(".")
+    found = {
+        path: [("A", f"{path}({number}).A") for number in range(1, size + 1)]
+        for path, size in objects.arrays().items()
+    }
+    leads = {path: "A" for path in workspace if field and path.endswith(f".{field}")}
+    numbered = [
+        (match[1], int(match[2]), lead, path)
+        for path, lead in (leads or candidates(workspace, names, sure=True)).items()
+        if (match := re.fullmatch(r"(.+)[({](\d+)[)}]\.\w+", path))
+    ]
+    for array, _, lead, path in sorted(numbered):
+        found.setdefault(array, []).append((lead, path))
+    return {path: each for path, each in found.items() if wanted in ("", path)}
 
 
 def _offer_objects(

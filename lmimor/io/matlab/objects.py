@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NoReturn
 
@@ -47,6 +48,15 @@ class Objects:
                 for path, class_name in self._workspace.objects.items():
                     if class_name in READERS and f".{path}".endswith(f".{match[1]}"):
                         self.offer(path, match[2])
+
+    def arrays(self) -> dict[str, int]:
+        """The number of models in each object that holds several."""
+        sizes = {}
+        for path, class_name in self._workspace.objects.items():
+            if class_name in READERS:
+                with suppress(UnknownLayoutError, KeyError, AttributeError):
+                    sizes[path] = np.size(properties(self._stored(path))["data"])
+        return {path: size for path, size in sizes.items() if size > 1}
 
     def _fields(self, path: str, index: str) -> dict[str, Any]:
         class_name, value = self._workspace.objects[path], self._stored(path)
@@ -110,7 +120,8 @@ def _member(models: Any, path: str, index: str) -> Any:
     raise InputError(
         f"{path} is an array of {models.size} models, of size {' by '.join(map(str, models.shape))}"
         f"{f', and has no member {index}' if index else ''}. Choose one, from "
-        f"names={{'A': '{path}(1).A'}} to '{path}({models.size}).A'."
+        f"names={{'A': '{path}(1).A'}} to '{path}({models.size}).A'. "
+        "To reduce them together, read all with family=True."
     )
 
 

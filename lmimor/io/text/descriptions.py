@@ -1,9 +1,9 @@
-"""A TOML file that describes an interconnection by subsystem files and named signals."""
+"""A TOML file that describes an interconnection by subsystem files and their wiring."""
 
 import os
 import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -12,15 +12,18 @@ from typing import Any
 from lmimor.errors import InputError
 from lmimor.io.text.decoding import excerpt, read_text, unfenced
 from lmimor.io.variables import Reading
+from lmimor.models.connections import lft
+from lmimor.models.family import about_member
 from lmimor.models.interconnection import as_system
 from lmimor.models.wiring import interconnect
 from lmimor.systems.system import System
 from lmimor.validation import sample_time, signal_names
 
 SUFFIX = ".toml"
-VERSION = 1
-_KEYS = ("version", "inputs", "outputs", "dt", "ignore", "subsystems", "sums")
-_SUBSYSTEM_KEYS = ("file", "inputs", "outputs", "dt", "names")
+VERSION = 2
+_KEYS = ("version", "inputs", "outputs", "dt", "ignore", "subsystems", "sums", "lft")
+_SUBSYSTEM_KEYS = ("file", "inputs", "outputs", "dt", "names", "family", "first", "last")
+_SINCE_2 = ("lft", "family", "first", "last")
 _SYNONYMS = {"ts": "dt", "path": "file"}
 
 
@@ -29,11 +32,14 @@ class Part:
     """The entry of one subsystem. None leaves a setting to its file."""
 
     name: str
-    path: Path
+    paths: list[Path]
     inputs: list[str] | None
     outputs: list[str] | None
     dt: float | None
     names: dict[str, str] | None
+    family: bool
+    first: int | None
+    last: int | None
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Description:
     outputs: list[str]
     sums: dict[str, list[str]]
     ignore: list[str]
+    is_lft: bool = False
 
 
 def parse(path: Path) -> Description:
@@ -59,14 +66,17 @@ def parse(path: Path) -> Description:
             f"It has version = {version!r}, and this lmimor reads up to version = {VERSION}. "
             "Correct that line, or upgrade lmimor."
         )
-    _require_known(document, _KEYS)
+    _require_known(document, _KEYS, version)
     entries, sums = _table(document, "subsystems"), _table(document, "sums")
     if not entries:
         raise InputError('It has no subsystems. Add [subsystems.plant] with file = "plant.mat".')
     parts = []
     for name in entries:
         with _inside(name):
+            _require_known(_table(entries, name), _SUBSYSTEM_KEYS, version)
             parts.append(_part(name, _table(entries, name), path.parent, _dt(document)))
+    if "lft" in document:
+        return Description(_lft_parts(document, parts), [], [], {}, [], is_lft=True)
     return Description(
         parts,
         _signals(document, "inputs"),
@@ -76,14 +86,60 @@ def parse(path: Path) -> Description:
     )
 
 
-def assemble(description: Description, read: Callable[[Part], Reading]) -> Reading:
-    """The interconnection of the subsystems that `read` returns."""
-    systems, untimed = [], []
-    notes: list[str] = []
+def _lft_parts(document: Mapping[str, Any], parts: list[Part]) -> list[Part]:
+    """The generalized plant, and then the controller."""
+    order, names = document["lft"], [part.name for part in parts]
+    if len(names) != 2 or order not in (names, names[::-1]):
+        raise InputError(
+            f"lft is {order!r}, and the subsystems are {', '.join(names)}. Give two subsystems, "
+            'and name the generalized plant first, as in lft = ["plant", "controller"].'
+        )
+    for key in ("inputs", "outputs", "sums", "ignore"):
+        if key in document:
+            raise InputError(f"lft does the wiring, so {key} has no effect. Leave one of them out.")
+    return parts if order == names else parts[::-1]
+
+
+def assemble(description: Description, read: Callable[[Part, Path], Reading]) -> Reading:
+    """The interconnection of the subsystems that `read` returns, or one for each member."""
+    found = []
     for part in description.parts:
         with _inside(part.name):
-            reading = read(part)
-            system = _labelled(as_system(reading.model), part)
+            found.append(_members(part, [read(part, path) for path in part.paths]))
+    pairs = list(zip(description.parts, found, strict=True))
+    sizes = {part.name: len(members) for part, members in pairs if part.family}
+    if len(set(sizes.values())) > 1:
+        raise InputError(
+            f"The families differ in size: {', '.join(f'{k} has {n}' for k, n in sizes.items())}. "
+            "Give each as many members, with first and last."
+        )
+    loops = []
+    for index in range(max(sizes.values(), default=1)):
+        with about_member(index) if sizes else nullcontext():
+            own = [members[index if part.family else 0] for part, members in pairs]
+            loops.append(_loop(description, own))
+    return Reading.joined(loops) if sizes else loops[0]
+
+
+def _members(part: Part, readings: list[Reading]) -> list[Reading]:
+    if not part.family and readings[0].family is not None:
+        raise InputError(f"{part.paths[0].name} holds a family. Add family = true.")
+    members = [member for each in readings for member in each.members]
+    first, last = part.first or 1, part.last or len(members)
+    if not first <= last <= len(members):
+        raise InputError(
+            f"first is {first} and last is {last}, of {len(members)} members. Give numbers from 1 "
+            f"to {len(members)}, in rising order."
+        )
+    return members[first - 1 : last]
+
+
+def _loop(description: Description, readings: list[Reading]) -> Reading:
+    systems, untimed = [], []
+    notes: list[str] = []
+    for part, reading in zip(description.parts, readings, strict=True):
+        with _inside(part.name):
+            system = _labelled(as_system(reading.model), part, not description.is_lft)
         systems.append(system)
         notes += [f"{part.name}: {note}" for note in reading.notes]
         if system.order and not reading.timed:
@@ -94,6 +150,8 @@ def assemble(description: Description, read: Callable[[Part], Reading]) -> Readi
             f"{discrete.name} has dt={discrete.dt}, and the file of {untimed[0]} stores no sample "
             f"time. If it is discrete too, give dt under [subsystems.{untimed[0]}]."
         )
+    if description.is_lft:
+        return Reading(lft(*systems), tuple(notes), timed=not untimed)
     loop = interconnect(
         systems,
         inputs=description.inputs,
@@ -118,34 +176,47 @@ def _document(text: str) -> dict[str, Any]:
 
 
 def _part(name: str, entry: dict[str, Any], folder: Path, dt: float | None) -> Part:
-    _require_known(entry, _SUBSYSTEM_KEYS)
-    file = entry.get("file")
-    if not isinstance(file, str) or not file or not file.isprintable():
+    file, family = entry.get("file"), entry.get("family", False)
+    if not isinstance(family, bool):
+        raise InputError(f"family is {family!r}. Write family = true, without quotes.")
+    for key in ("first", "last"):
+        if key in entry and not (family and type(entry[key]) is int and entry[key] > 0):
+            raise InputError(
+                f"{key} is {entry[key]!r}. Give a member's number, from 1, beside family = true."
+            )
+    files: list[Any] = file if family and file and isinstance(file, list) else [file]
+    if not all(isinstance(each, str) and each and each.isprintable() for each in files):
         raise InputError(
             f"file is {'missing' if file is None else repr(file)}. Give a path with forward "
-            'slashes, as in file = "models/plant.mat".'
+            'slashes, as in file = "models/plant.mat", or a list of paths with family = true.'
         )
     names = _table(entry, "names")
     if not all(isinstance(variable, str) for variable in names.values()):
         raise InputError(f'names is {names}. Give variables in quotes: names = {{ A = "Af" }}.')
     return Part(
         name,
-        folder / os.path.expanduser(file.replace("\\", "/")),  # noqa: PTH111  (never raises)
+        # Unlike Path's, this expanduser never raises.
+        [folder / os.path.expanduser(each.replace("\\", "/")) for each in files],  # noqa: PTH111
         _signals(entry, "inputs") if "inputs" in entry else None,
         _signals(entry, "outputs") if "outputs" in entry else None,
         _dt(entry) if "dt" in entry else dt,
         names or None,
+        family,
+        entry.get("first"),
+        entry.get("last"),
     )
 
 
-def _labelled(system: System, part: Part) -> System:
+def _labelled(system: System, part: Part, needs_names: bool) -> System:
     labels = {}
     for key, given, stored, count in (
         ("inputs", part.inputs, system.input_names, system.n_inputs),
         ("outputs", part.outputs, system.output_names, system.n_outputs),
     ):
-        if given is None and stored is None and count:
-            raise InputError(f"{part.path.name} names no {key}. Add {key} with {count} name(s).")
+        if given is None and stored is None and count and needs_names:
+            raise InputError(
+                f"{part.paths[0].name} names no {key}. Add {key} with {count} name(s)."
+            )
         labels[key] = stored if given is None else signal_names(key, given, count)
     return system.replace(
         name=part.name, input_names=labels["inputs"], output_names=labels["outputs"]
@@ -175,8 +246,10 @@ def _table(parent: Mapping[str, Any], key: str) -> dict[str, Any]:
     return table
 
 
-def _require_known(table: Mapping[str, Any], keys: Sequence[str]) -> None:
+def _require_known(table: Mapping[str, Any], keys: Sequence[str], version: int) -> None:
     for key in table:
+        if key in keys and key in _SINCE_2 and version < 2:
+            raise InputError(f"The key {key!r} came with version 2. Write version = 2.")
         if key not in keys:
             close = get_close_matches(_SYNONYMS.get(key.lower(), key.lower()), keys, 1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -188,4 +261,5 @@ def _inside(subsystem: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"In [subsystems.{subsystem}]: {error}") from error.__cause__
+        cause = str(error).replace("family=True", "family = true")
+        raise InputError(f"In [subsystems.{subsystem}]: {cause}") from error.__cause__

@@ -76,8 +76,8 @@ def test_nested_description_and_its_sources(loop):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 2", "Upgrade|upgrade"),
-        ("version = 1", 'version = "1"', "Write version = 1, a whole number without quotes.$"),
+        ("version = 1", "version = 3", "Upgrade|upgrade"),
+        ("version = 1", 'version = "1"', "Write version = 2, a whole number without quotes.$"),
         ("[sums]", "[sum]", "'sum' is unknown. Did you mean 'sums'"),
         ("names =", "Ts =", r"\[subsystems.plant\].*Did you mean 'dt'"),
         ('"-y"', '"-yy"', "'yy'.*Did you mean 'y'"),
