@@ -21,6 +21,7 @@ nav:
   - Reducing: reducing.md
   - Methods: methods.md
   - Controllers and networks: controllers.md
+  - Keeping γ, on every plant: design-goals.md
   - Unstable, weighted and descriptor models: special-models.md
   - Large models and studies: large-models.md
   - Command line and plots: command-line.md

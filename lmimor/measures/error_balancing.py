@@ -23,6 +23,8 @@ from lmimor.systems.balancing import Balancing
 
 _MOST_BALANCINGS = 8
 _MOST_STRAIGHTENINGS = 3
+# From this order the floors are higher, so that one balancing more often suffices.
+_COSTLY_ORDER = 700
 # What NumPy and SciPy raise when a step breaks down.
 BREAKDOWNS = (np.linalg.LinAlgError, ValueError, ZeroDivisionError, OverflowError)
 
@@ -64,7 +66,8 @@ def balanced_states(start: Coordinates, stable: bool, wanted: float) -> list[Bal
         # The floors should add little to the gain. But the transformation's condition number is
         # about 1 / share, and it magnifies the radii.
         least = max(1e-9, 1e8 * coordinates.blur)
-        share = min(max(0.01 * model.damping * (level / b / c), least), 1e-2)
+        added = 0.01 if len(model.A) < _COSTLY_ORDER else 0.05
+        share = min(max(added * model.damping * (level / b / c), least), 1e-2)
         left, right, signs, top = _balancing(model, (share * b, share * c))
         coordinates = _with_clear_poles(balanced := coordinates.then(left, right), stable)
         model = coordinates.model

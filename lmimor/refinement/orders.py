@@ -102,7 +102,7 @@ class _Search:
         itself = replace(self._inner.itself(note), norm=self._settings.norm)
         if not self._is_performance:
             return itself
-        measured = self._refiner.measured(replace(itself, certificate=None))
+        measured = self._refiner.measured(replace(itself, certificate=None, lower_bound=None))
         return self._result_of(measured, measured)
 
     def _starts(self, orders: Orders, thorough: bool = True) -> list[Candidate]:

@@ -55,10 +55,10 @@ class Work(NamedTuple):
         ports, side = sum(p + m for _, p, m in tuned), signals / 2
         products = products or 30.0 * ports
         own = sum((n + p) * (n + m) for n, p, m in kinds)
-        point = 2e-8 * products + 1e-8 * own + 3e-7 * guards + 2e-7 * side * ports + 1e-8 * side**3
+        point = 3e-8 * products + 1e-8 * own + 3e-7 * guards + 2e-7 * side * ports + 1e-8 * side**3
         return (
             2e-3
-            + 4e-4 * len(kinds)
+            + 7e-4 * len(kinds)
             + 6e-5 * guards
             + points * point
             + 5e-7 * min(order, WATCHED_ORDER) ** 2
