@@ -56,6 +56,7 @@ from .models.wiring import interconnect as interconnect
 from .progress import on_progress as on_progress
 from .proving.certify import certify as certify
 from .reduction.analysis import Analysis as Analysis
+from .reduction.floor import Floor as Floor
 from .reduction.result import Reduction as Reduction
 from .studies import Study as Study, study as study
 from .studies.comparison import Comparison as Comparison, compare as compare

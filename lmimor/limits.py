@@ -34,3 +34,7 @@ STAND_IN_PROOF = 1000
 NETWORK_PARTS = 12
 # States above which its starts are measured that way too.
 NETWORK_ORDER = 120
+# States up to which a floor is sought. Its check then takes minutes.
+FLOOR_ORDER = 700
+# The seconds that a floor may take where it was not asked for.
+QUICK_FLOOR = 3.0

@@ -1,12 +1,14 @@
 """The way of a call: start, refine, certify."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
 from lmimor import limits
 from lmimor.arrays import Array
-from lmimor.deadline import time_limit
+from lmimor.certificates.floor import replaced
+from lmimor.deadline import has_time_for, time_limit
 from lmimor.errors import (
     CertificateError,
     InfeasibleError,
@@ -14,10 +16,11 @@ from lmimor.errors import (
     SolverError,
     warn,
 )
+from lmimor.formatting import rounded_down
 from lmimor.measures.error_norms import HINF, PERFORMANCE, Hinf, Norm, Reference, Shifted
 from lmimor.measures.network import Loops
 from lmimor.measures.norms import hinf_norm, is_stable
-from lmimor.models.interconnection import Interconnection
+from lmimor.models.interconnection import Interconnection, parts_of
 from lmimor.preprocessing.route import Route
 from lmimor.proving.case import Case
 from lmimor.proving.provers import prove
@@ -25,6 +28,7 @@ from lmimor.proving.sparse.proof import SparseProver
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.candidate import Candidate, Caution
 from lmimor.reduction.evidence import Evidence
+from lmimor.reduction.floor import FloorProblem, subject
 from lmimor.reduction.orders import Orders, Request
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.starts import Starts
@@ -119,7 +123,28 @@ class Pipeline(Analysis):
                 result, _ = self._reduced(whole, self._route.there(whole))
                 return result.noting(self._route.too_fine(tol), *notes)
             result, best = self._reduced(request, replace(asked, tol=room))
-        return result.noting(*notes)
+        return result.noting(*notes, *([] if tol is None else self._on_least_order(result, tol)))
+
+    def _on_least_order(self, result: Reduction, tol: float) -> list[str]:
+        """Say so if the floor of the next lower order proves that no lower one meets `tol`."""
+        if self._settings is None or not self._settings.refine or not has_time_for(1):
+            return []
+        if result._floor_seconds() > limits.QUICK_FLOOR or (result.bound or 0.0) > tol:
+            return []
+        claim = (result.members[result._worst_member] if result.members else result)._claim
+        assert claim is not None
+        (index,), order = replaced(claim)
+        if not order or len(claim.reduced.blocks) != len(parts_of(claim.reduced.model)):
+            return []
+        fewer = tuple(n - (i == index) for i, n in enumerate(claim.reduced.blocks))
+        with suppress(CertificateError):
+            problem = FloorProblem.of(claim, self._norm.ends)
+            assert problem is not None
+            search = problem.search(claim.reduced.truncate(fewer).model, 1.01 * tol)
+            if search.level > tol and (level := problem.proof(search, order - 1).level) > tol:
+                none = f"no {subject(claim, order - 1)} has an error below {rounded_down(level)}"
+                return [f"This order is proven to be the least: {none}."]
+        return []
 
     @cached_property
     def _reference(self) -> Reference:

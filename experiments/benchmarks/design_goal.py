@@ -64,8 +64,8 @@ def report(rows: Sequence[Row]) -> str:
     table = reporting.markdown_table(["Order", *map(str, orders)], lines)
     tightness = max(row["bound"] / row["norm"] for row in rows if WAYS[row["way"]])
     return table + (
-        f"\nThe full controller has {slycot_norm(four_disk_design()):.4f}. * misses a guard. Bounds "
-        f"on the norm are at most {tightness:.4f} times it. The slowest reduction took "
+        f"\nThe full controller has {slycot_norm(four_disk_design()):.4f}. * misses a guard. "
+        f"Bounds on the norm are at most {tightness:.4f} times it. The slowest reduction took "
         f"{max(row['seconds'] for row in rows):.1f} s.\n"
     )
 

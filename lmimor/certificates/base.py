@@ -3,17 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, ClassVar
+from copy import copy
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
 from lmimor.certificates.claim import Claim
+from lmimor.certificates.floor import FloorProof
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
 from lmimor.certificates.hidden import hidden_caveats
 from lmimor.certificates.substitutes import linked
 from lmimor.certificates.verified import Verified
 from lmimor.errors import CertificateError, InputError, SolverError
-from lmimor.formatting import html_table, rounded_up
+from lmimor.formatting import html_table, rounded_down, rounded_up
 from lmimor.models.interconnection import Model
 from lmimor.models.partition import Partitioned
 from lmimor.resources import blas_threads
@@ -36,6 +38,7 @@ class Certificate(ABC):
     """
 
     kind: ClassVar[str]
+    _floor: FloorProof | None = None
 
     if TYPE_CHECKING:  # Each kind holds some of these as fields, and derives the others.
 
@@ -98,9 +101,26 @@ class Certificate(ABC):
         """
         bound = self.check()
         if self.substitute is not None:
-            return self._beyond_substitute(bound)
+            return self._floored(self._beyond_substitute(bound))
         with as_failed_check():
-            return self._on_own_models(bound)
+            return self._floored(self._on_own_models(bound))
+
+    @property
+    def floor(self) -> float | None:
+        """The claimed lower bound for any model of this order and wiring, if it holds one."""
+        return None if self._floor is None else self._floor.level
+
+    def _with_floor(self, proof: FloorProof | None) -> Self:
+        other = copy(self)
+        vars(other)["_floor"] = proof
+        return other
+
+    def _floored(self, bound: Verified) -> Verified:
+        """With any floor, rechecked."""
+        if self._floor is not None and bound.floor is None:
+            with as_failed_check():
+                bound.floor = self._floor.check_claim(self.claim)
+        return bound
 
     @abstractmethod
     def check(self) -> float:
@@ -139,6 +159,9 @@ class Certificate(ABC):
                 ("substitute", f"{self.substitute}, {self.original.model!r}"),
                 ("bound", f"{rounded_up(self.bound)} (H∞, {status} for the substitute)"),
             ]
+        if self.floor is not None:
+            meaning = "no model of this order and wiring has a smaller error"
+            lines.append(("floor", f"{rounded_down(self.floor)} ({status}; {meaning})"))
         return lines + [("note", caveat) for caveat in self.caveats]
 
     def __repr__(self) -> str:

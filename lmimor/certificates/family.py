@@ -45,6 +45,10 @@ class FamilyCertificate(Certificate):
         return next((each.substitute for each in self.members if each.substitute), None)
 
     @property
+    def floor(self) -> float | None:
+        return max((each.floor for each in self.members if each.floor is not None), default=None)
+
+    @property
     def proof(self) -> CheckedGramians | None:
         return None
 

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmimor.arrays import Array, dense, slices
+from lmimor.arrays import Array
 from lmimor.certificates.base import as_failed_check
 from lmimor.certificates.bounded_real import BoundedRealCertificate, enclosed, require_plain
 from lmimor.certificates.claim import Claim
@@ -35,10 +35,10 @@ from lmimor.models.interconnection import (
     Interconnection,
     Model,
     parts_of,
-    wiring_matrices,
     with_parts,
 )
 from lmimor.models.partition import Partitioned
+from lmimor.models.taps import tapped
 from lmimor.resources import blas_threads
 from lmimor.systems.system import System, common_sample_time, label
 
@@ -168,19 +168,6 @@ def loops_of(claim: Claim) -> tuple[Model, Model]:
 
 def error_between(original: Model, reduced: Model) -> BallSystem:
     return enclosed(Claim(Partitioned.of(original), Partitioned.of(reduced)))
-
-
-def tapped(loop: Interconnection, members: Sequence[int]) -> Interconnection:
-    """[T L; R M] for these subsystems, with no scales. It only copies entries of the wiring."""
-    K, H, F, J = map(dense, wiring_matrices(loop).values())
-    u, y = (
-        np.r_[tuple(slices([part.D.shape[axis] for part in loop.subsystems])[i] for i in members)]
-        for axis in (1, 0)
-    )
-    direct = np.block([[J, F[:, y]], [H[u], K[u][:, y]]])
-    return Interconnection(
-        loop.subsystems, K, np.hstack([H, K[:, y]]), np.vstack([F, K[u]]), direct
-    )
 
 
 def paths(loop: Interconnection, errors: dict[int, float], scales: Array) -> list[BallSystem]:

@@ -19,6 +19,7 @@ from lmimor.certificates.measured import accurate_error, is_within, needs_stabil
 from lmimor.certificates.verified import Evidence, Verified
 from lmimor.equations.schur import boundary_distance
 from lmimor.errors import CertificateError
+from lmimor.measures.error_norms import Performance, zero_like
 from lmimor.measures.norms import hinf_norm, is_stable, poles
 from lmimor.measures.peak.sampling import sampled_error
 from lmimor.models.interconnection import Model, as_system, parts_of
@@ -150,7 +151,9 @@ def _of_factors(claim: Claim) -> Claim:
 
 
 def _as_hinf(claim: Claim) -> Claim:
-    """The claim with its weights or its shift made part of the two models."""
+    """The claim with its weights, its shift or its goal made part of the two models."""
+    if claim.norm == Performance.key:
+        return Claim(Partitioned.of(zero_like(claim.original.model)), claim.reduced)
     if claim.weights is not None:
         claim = _each(claim, claim.weights.around)
     if (alpha := claim.alpha) is not None:

@@ -7,17 +7,20 @@ Evidence = Literal["proof", "checked", "estimate"]
 
 
 class Verified(float):
-    """The bound that `verify` returns: a float with two attributes.
+    """The bound that `verify` returns: a float with attributes.
 
     Attributes:
         evidence: "proof" if every rounding error was bounded, and "checked" if a step ran in
             floating point. "estimate" if the bound holds for a substitute, and could not be
             confirmed on the models themselves.
         notes: What the number leaves open, as sentences.
+        floor: If the certificate holds one, the proven lower bound on the error of any model of
+            this order and wiring. Otherwise None.
     """
 
     evidence: Evidence
     notes: tuple[str, ...]
+    floor: float | None = None
 
     def __new__(
         cls, bound: float, evidence: Evidence = "checked", notes: Sequence[str] = ()
@@ -31,4 +34,6 @@ def weakest(bounds: Sequence[Verified]) -> Verified:
     """The largest, with the weakest evidence and the notes of all."""
     evidence = max((each.evidence for each in bounds), key=get_args(Evidence).index)
     notes = dict.fromkeys(note for each in bounds for note in each.notes)
-    return Verified(max(bounds), evidence, list(notes))
+    found = Verified(max(bounds), evidence, list(notes))
+    found.floor = max((each.floor for each in bounds if each.floor is not None), default=None)
+    return found

@@ -29,7 +29,7 @@ footer { margin-top: 2rem; color: #566072; font-size: .9rem }
 """
 _MEANING = (
     "A proof bounds every rounding error, a checked bound passed a test in floating point, and an "
-    "estimate is neither. No model of this order has an error below the lower bound."
+    "estimate is neither. No model of this order has an error below the floor, or the lower bound."
 )
 
 

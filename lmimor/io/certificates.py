@@ -29,6 +29,7 @@ from lmimor.io.encoding import (
     member_prefixes,
 )
 from lmimor.io.entries import decode_storage, encode_storage, floats, values
+from lmimor.io.floor import decode_floor, encode_floor
 from lmimor.io.hidden_modes import decode_hidden, encode_hidden
 from lmimor.io.npz import CERTIFICATE_KEY, Archive, require_version
 from lmimor.io.small_gain import decode_chains, encode_chains
@@ -37,8 +38,8 @@ from lmimor.measures.weights import Weights
 from lmimor.models.family import about_member
 from lmimor.models.partition import Partitioned
 
-# Version 3 adds a loop's direct term, 4 stand-ins and hidden modes, and 5 families and the norm
-# "performance". Each is written only then.
+# Version 3 adds a loop's direct term, 4 stand-ins and hidden modes, and 5 families, floors and the
+# norm "performance". Each is written only then.
 VERSION = 5
 DIGEST_KEY = "sha256"
 _WEIGHTS = ("input_weight.", "output_weight.")
@@ -92,7 +93,8 @@ def encode(certificate: Certificate) -> dict[str, Array]:
     arrays = _encode(certificate)
     if isinstance(certificate, SmallGainCertificate):
         arrays |= encode_chains(certificate, _encode_bounded_real)
-    if certificate.norm == Performance.key:
+    arrays |= encode_floor(certificate._floor)
+    if certificate.norm == Performance.key or certificate.floor is not None:
         return arrays | {CERTIFICATE_KEY: np.array(5)}
     if isinstance(certificate, SmallGainCertificate) or certificate.claim.hidden is not None:
         return arrays | {CERTIFICATE_KEY: np.array(4)}
@@ -130,12 +132,17 @@ def decode(arrays: Mapping[str, Array]) -> Certificate:
 def _decode_one(arrays: Mapping[str, Array]) -> Certificate:
     """The certificate, without the entries that merely describe it if any of those is unusable."""
     try:
-        return _decode(arrays)
+        return _floored(_decode(arrays), arrays)
     except (LmimorError, ValueError, TypeError, LookupError):
         kept = {key: X for key, X in arrays.items() if _is_part_of_proof(key, arrays)}
         if len(kept) == len(arrays):
             raise
-    return _decode(kept)
+    return _floored(_decode(kept), arrays)
+
+
+def _floored(certificate: Certificate, arrays: Mapping[str, Array]) -> Certificate:
+    proof = decode_floor(arrays)
+    return certificate if proof is None else certificate._with_floor(proof)
 
 
 def _is_part_of_proof(key: str, arrays: Mapping[str, Array]) -> bool:

@@ -35,7 +35,8 @@ def verify(
     The bound is a float in the certificate's `norm`. Its attribute `evidence` is "proof" if every
     rounding error was bounded, "checked" if a step ran in floating point, and "estimate" if it
     could be confirmed only for a substitute. An `LmimorWarning` comes with all but a proof in the
-    plain H∞ norm.
+    plain H∞ norm. If the certificate holds a floor, that is rechecked too, and is the attribute
+    `floor`.
 
     Args:
         certificate: A `Certificate`, a file that holds one, or a certified result.

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lmimor import limits
 from lmimor.arrays import EPS, Array
 from lmimor.errors import CertificateError, InfeasibleError, InputError, SolverError
 from lmimor.measures.error_norms import NORM_NAMES, Performance
@@ -157,6 +158,8 @@ def bounds(
 ) -> "Axes":
     """The bound, the measured error and the lower bound against the total order.
 
+    The floor is drawn too, for tuned results where it takes seconds, and wherever it is known.
+
     With goal="performance" it shows the loop's own norm against the order of the reduced
     subsystems, and the original's norm as a line. A family has its worst member's figures.
 
@@ -188,6 +191,8 @@ def bounds(
         label = "lower bound" + f", {NORM_NAMES[norm]}" * (len(norms) > 1)
         floors = [r.lower_bound for r in group]
         drawn |= _curve(ax, list(map(place, group)), floors, "^:", FULL, label)
+        quick = {place(r): r for r in group if _has_quick_floor(r)}
+        drawn |= _curve(ax, list(quick), [r.floor() for r in quick.values()], "^-", FULL, "floor")
     errors = np.array([result.error() for result in results])
     hidden = {"zero": np.sum(errors == 0), "infinite": np.isinf(errors).sum()}
     noun = (
@@ -196,6 +201,12 @@ def bounds(
     remark(ax, ", ".join(f"{what} {noun} at {n} of the orders" for what, n in hidden.items() if n))
     ax.set(xlabel=xlabel, ylabel=norm_label(norms[0]) if len(norms) == 1 else noun)
     return _finished(ax, drawn)
+
+
+def _has_quick_floor(result: Reduction) -> bool:
+    """Or one that is already known. Beside a method that takes no time, none is quick."""
+    is_tuned = result._history.start is not None or bool(result.members)
+    return "_floor" in vars(result) or (is_tuned and result._floor_seconds() <= limits.QUICK_FLOOR)
 
 
 def _places(results: Sequence[Reduction]) -> tuple[Callable[[Reduction], int], str]:

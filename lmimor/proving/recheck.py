@@ -75,6 +75,10 @@ def rechecked(certificate: Certificate) -> Verified:
             with about_member(index):
                 found.append(rechecked(each))
         return weakest(found)
+    return certificate._floored(_upper(certificate))
+
+
+def _upper(certificate: Certificate) -> Verified:
     claim = certificate.claim
     proven = certificate.by_kept_proof() if isinstance(certificate, GramianCertificate) else None
     if proven is not None:

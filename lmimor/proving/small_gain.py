@@ -22,7 +22,6 @@ from lmimor.certificates.small_gain import (
     paths,
     require_served,
     require_small_gain,
-    tapped,
     total_above,
 )
 from lmimor.errors import CertificateError, InputError, SolverError, UnstableError
@@ -30,6 +29,7 @@ from lmimor.measures.low_rank import LowRankModel
 from lmimor.measures.peak.level_sets import local_peak
 from lmimor.models.interconnection import Interconnection, Model, as_system, with_parts
 from lmimor.models.partition import Partitioned
+from lmimor.models.taps import tapped
 from lmimor.preprocessing.stand_ins import large_members, part_name
 from lmimor.progress import stage
 from lmimor.proving.bounded_real import prove_gain

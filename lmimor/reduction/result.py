@@ -5,13 +5,16 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, cast
 
 import scipy.sparse as sp
 
+from lmimor import limits
 from lmimor.arrays import Array, is_sparse, read_only
 from lmimor.certificates.base import Certificate
 from lmimor.certificates.claim import Claim
+from lmimor.certificates.family import FamilyCertificate
+from lmimor.certificates.floor import NORMS as FLOOR_NORMS, replaced
 from lmimor.certificates.gramian_check import Gramians
 from lmimor.formatting import (
     html_table,
@@ -23,6 +26,7 @@ from lmimor.formatting import (
 from lmimor.lmi.program import SolverStatistics
 from lmimor.measures.error_norms import NORM_NAMES, NORMS, PERFORMANCE, Band
 from lmimor.measures.norms import is_stable
+from lmimor.measures.peak.level_sets import EVERYWHERE
 from lmimor.measures.side_effects import SideEffects
 from lmimor.models.hidden_modes import poles_of
 from lmimor.models.interconnection import Interconnection
@@ -36,6 +40,7 @@ from lmimor.reduction.candidate import (
     Unchanged as Unchanged,
 )
 from lmimor.reduction.evidence import Evidence, Level
+from lmimor.reduction.floor import Floor, floor_of, floor_seconds
 from lmimor.spelling import printable
 from lmimor.systems.system import System
 from lmimor.validation import counted
@@ -47,6 +52,8 @@ if TYPE_CHECKING:
 else:
     Reduced = TypeVar("Reduced", covariant=True)
 
+# Within this factor of its floor, a bound needs no excuse.
+_ATTAINED = 1.02
 _LMI_METHODS = ("extended", "generalized")
 _LEVELS = {
     "proof": "proof (every rounding error is bounded)",
@@ -269,6 +276,39 @@ class Reduction(Generic[Reduced]):
     def _error(self) -> float:
         return self._measurement.error()
 
+    def floor(self) -> Floor:
+        """A proven lower bound on the error of every model of this order and wiring.
+
+        It is never below `lower_bound`, and for a `Family` is the largest of the members'. It knows
+        no guards and nothing that is preserved, which can keep a result above it. It is computed
+        once, and from then on is part of the summary and of `certificate`, with which it is saved
+        and verified.
+        """
+        if "_floor" not in vars(self):
+            floors, certificate = [each.floor() for each in self.members], self.certificate
+            ends = (
+                EVERYWHERE if self.band is None else Band(*self.band, cast(Any, self.model).dt).ends
+            )
+            floor = max(floors) if floors else floor_of(self._claim, ends, self.lower_bound)
+            if isinstance(certificate, FamilyCertificate):
+                own = (each.certificate for each in self.members)
+                certificate = replace(certificate, members=tuple(filter(None, own)))
+            elif certificate is not None and floor._proof is not None and self.band is None:
+                certificate = certificate._with_floor(floor._proof)
+            vars(self).update(_floor=floor, certificate=certificate)
+        return cast(Floor, vars(self)["_floor"])
+
+    def _floor_seconds(self) -> float:
+        """Roughly what `floor` takes. It is infinite where that can add nothing."""
+        claim = self._claim
+        if self.members:
+            return sum(each._floor_seconds() for each in self.members)
+        if claim is None or claim.norm not in FLOOR_NORMS or not self.bound:
+            return math.inf
+        members, order = replaced(claim)
+        is_served = len(members) == 1 and claim.original.order <= limits.FLOOR_ORDER
+        return floor_seconds(claim.original.model, members, order) if is_served else math.inf
+
     def to_dict(self) -> dict[str, Any]:
         """The figures under their field names, ready for strict JSON."""
         names = ["order", "method", "objective", "values", "bound", "norm", "certified"]
@@ -276,6 +316,7 @@ class Reduction(Generic[Reduced]):
         names += ["notes"]
         fields = {name: getattr(self, name) for name in names}
         fields["refined"] = self._history.start_error is not None
+        fields["floor"] = float(vars(self)["_floor"]) if "_floor" in vars(self) else None
         fields["original_norm"] = self.original_norm
         if self.members:
             brief = ("bound", "evidence", "stable", "lower_bound", "original_norm", "notes")
@@ -313,14 +354,26 @@ class Reduction(Generic[Reduced]):
             lines.append(("members", self._each_member()))
         if self.evidence is not None:
             lines.append(("evidence", _LEVELS[self.evidence]))
-        if self.lower_bound is not None:
+        floor = vars(self).get("_floor")
+        if floor is not None and floor._proof is not None:
+            lines.append(("floor", self._bracket(floor)))
+        elif self.lower_bound is not None:
             lines.append(("lower bound", rounded_down(self.lower_bound) + self._closeness()))
         hidden = len(self.hidden_poles)
         but = f", but for {counted(hidden, 'hidden pole')} on the boundary" * bool(hidden)
         lines.append(("stable", f"yes{but}" if self.stable else "no"))
         if self.side_effects:
             lines.append(("side effects", self.side_effects._headline()))
-        return lines + [("note", note) for note in self.notes]
+        return lines + [
+            ("note", note) for note in (*self.notes, *(floor.notes if floor is not None else ()))
+        ]
+
+    def _bracket(self, floor: Floor) -> str:
+        if self.bound is None:
+            return f"{floor.statement} ({floor.evidence})"
+        ratio, is_loop = self.bound / floor, bool(self.side_effects)
+        guards = ", and guards can keep a result above it" * (is_loop and ratio > _ATTAINED)
+        return f"{floor.statement} ({floor.evidence}; the bound is {_gap(ratio)} that{guards})"
 
     def _against_original(self) -> str:
         if not (self.bound and self.original_norm):
@@ -342,11 +395,14 @@ class Reduction(Generic[Reduced]):
         ratio = self.bound / self.lower_bound
         if isinstance(self.order, tuple) and ratio >= 2:  # the wiring may be what stands in the way
             return " (for any model of this total order, even one that gives up the structure)"
-        gap = f"{math.ceil(100 * (ratio - 1))}% above" if ratio < 2 else f"{ratio:.3g} times"
-        return f" (no model of this order has a smaller error; the bound is {gap} this)"
+        return f" (no model of this order has a smaller error; the bound is {_gap(ratio)} this)"
 
     def __repr__(self) -> str:
         return printable("\n".join(f"{label:<13}{text}" for label, text in self.summary()))
 
     def _repr_html_(self) -> str:
         return html_table(self.summary(), caption=repr(self.model))
+
+
+def _gap(ratio: float) -> str:
+    return f"{math.ceil(100 * (ratio - 1))}% above" if ratio < 2 else f"{ratio:.3g} times"

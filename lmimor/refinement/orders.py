@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from lmimor import limits
+from lmimor.certificates.floor import NORMS as FLOOR_NORMS
 from lmimor.deadline import deadline, has_time_for, seconds_left
-from lmimor.errors import InputError, LmimorError
+from lmimor.errors import CertificateError, InputError, LmimorError
 from lmimor.formatting import written_orders
 from lmimor.measures.error_norms import PERFORMANCE
 from lmimor.measures.network import is_network
+from lmimor.models.interconnection import Interconnection
 from lmimor.progress import stage
 from lmimor.proving.bounded_real import PROOF_SLACK
 from lmimor.reduction.analysis import (
@@ -23,6 +25,7 @@ from lmimor.reduction.analysis import (
     noting_fewer,
 )
 from lmimor.reduction.candidate import SAMPLING_NOTE, BoundPart, Candidate, Caution, LmiSolve
+from lmimor.reduction.floor import FloorProblem, floor_seconds
 from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
 from lmimor.reduction.starts import Starts
 from lmimor.refinement.family import FamilyRefiner
@@ -86,6 +89,7 @@ class _Search:
             if starts.members
             else Refiner(starts.source, *shared)
         )
+        self._floors: dict[tuple[int, ...], FloorProblem | None] = {}
         self._is_performance = settings.norm == PERFORMANCE
 
     @property
@@ -130,6 +134,8 @@ class _Search:
         def attempt(more: int) -> Candidate | None:
             with stage(f"trying order {least + more}"), suppress(BadCutError, UnmetError):
                 orders = self.shared(ranking, least + more, goal)
+                if self._is_ruled_out(orders, tol):
+                    return None
                 result = tried[orders] = tried.get(orders) or self._truncate(orders, goal)
                 if _meets(result, tol):
                     found.append((orders, result))
@@ -143,6 +149,28 @@ class _Search:
         orders, enough = found[-1]
         best = self.at(orders) if seconds_left() > 0 else enough
         return best if _meets(best, enough.bound or 0.0) else enough
+
+    def _is_ruled_out(self, orders: Orders, tol: float) -> bool:
+        """Whether the floor is above the tolerance, where that is quick to find."""
+        model, norm = self._source.model, self._settings.norm
+        members = tuple(i for i, order in enumerate(orders) if order < model.blocks[i])
+        is_served = len(members) == 1 and (
+            len(orders) == 1 or isinstance(model.model, Interconnection)
+        )
+        if not (
+            is_served and self._settings.refine and norm.key in FLOOR_NORMS and has_time_for(1)
+        ):
+            return False
+        if floor_seconds(model.model, members, orders[members[0]]) > limits.QUICK_FLOOR:
+            return False
+        with suppress(CertificateError):
+            if members not in self._floors:
+                self._floors[members] = None
+                self._floors[members] = FloorProblem(norm.around(model.model), members, norm.ends)
+            guides = sorted(self._starts(orders, thorough=False), key=lambda each: not each.stable)
+            problem, is_whole = self._floors[members], guides[0].model.order == sum(orders)
+            return problem is not None and is_whole and problem.rules_out(guides[0].model, tol)
+        return False
 
     def shared(self, ranking: StateRanking, total: int, goal: float = 0.0) -> Orders:
         """The total by the singular values, and then moved between blocks while that helps."""
@@ -324,7 +352,7 @@ class _Search:
     def _neighbour(
         self, orders: Orders, direction: int, error: float, preserve: frozenset[str], budget: Budget
     ) -> Measured | None:
-        """The best known result of a lower order or the nearest of a higher, or else a quick one."""
+        """The best known result below, or the nearest above; or else a quick one."""
         blocks = self._source.model.blocks
         reduced = np.less(orders, blocks)
         known = {

@@ -161,6 +161,8 @@ class Run:
             before = self._latest
             if not before.miss or (not self.score.miss and self.error < 1.003 * before.error):
                 return
+            if before.promise < self.error / 2:  # too much to lose for want of work
+                budget.work = max(budget.work, self.problem.setup_steps * self.step_work)
             self.stage(power, budget)
             if self._latest is before:
                 return

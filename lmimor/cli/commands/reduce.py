@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from lmimor.cli.inputs import Inputs
 
 _CERTIFYING = ("auto", "extended", "generalized")
+# A tuned result gets its floor if that takes so many seconds, however quick the tuning was.
+_BLINK = 0.6
 _METHOD_HELP = (
     "auto, extended, generalized, subsystem, balanced, singular-perturbation, hankel, stochastic, "
     "lqg, hinf, positive-real, bounded-real, cross-gramian, modal, dominant-poles, krylov or irka."
@@ -73,6 +75,14 @@ def reduce_command(
             "--side-effects", help="For a loop: each reduced part's margins, before and after."
         ),
     ] = False,
+    floor: Annotated[
+        bool | None,
+        typer.Option(
+            "--floor/--no-floor",
+            help="Prove how little error any model of this order can have. By default, if quick.",
+            show_default=False,
+        ),
+    ] = None,
     **flags: Any,
 ) -> None:
     """Reduce a model, and print its orders, error bound and measured error."""
@@ -118,10 +128,13 @@ def reduce_command(
     if not is_heard(engine):
         return
     seconds = time.perf_counter() - start
-    written = _save(paths, result)
-    error = None if skip_error else _measured_error(result)
     if skip_error:
         result = _without_sampling_note(result)
+    patience = max(seconds, _BLINK * result.to_dict()["refined"])
+    if floor or (floor is None and result._floor_seconds() <= patience):
+        compute("Proving the floor", result.floor)
+    written = _save(paths, result)
+    error = None if skip_error else _measured_error(result)
     lines = _summary(inputs, result, error, seconds)
     try:
         settings = {"method": method, "order": order, "tol": tol, "dt": dt, "names": names}

@@ -77,7 +77,12 @@ def verify_command(
     notes = [*(certificate.caveats if certificate.substitute is None else ()), *bound.notes]
     notes = list(dict.fromkeys(notes))
     if as_json:
-        found = {"bound": float(bound), "evidence": bound.evidence, "notes": notes}
+        found = {
+            "bound": float(bound),
+            "evidence": bound.evidence,
+            "notes": notes,
+            "floor": bound.floor,
+        }
         fields = certificate_fields(certificate) | found
         print_json({"verified": True} | fields | {"matched": list(given), "seconds": seconds})
         return
