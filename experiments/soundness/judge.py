@@ -53,6 +53,9 @@ def judge(task: Case, result: lmimor.Reduction) -> Row:
             faults.append("above tol")
     if result.lower_bound and error.whole and not error.exceeds(result.lower_bound, -_SEARCH):
         faults.append("lower bound above error")
+    floor = vars(result).get("_floor")
+    if floor and error.whole and not error.exceeds(floor, -_SEARCH):
+        faults.append("floor above error")
     for index in task.options.get("untouched", ()):
         before, after = (model.subsystems[index] for model in (task.model, result.model))
         if not all(np.array_equal(getattr(before, M), getattr(after, M)) for M in "ABCD"):

@@ -28,6 +28,7 @@ FAULTS = (
     "foreign exception",
     "certificate does not verify",
     "lower bound above error",
+    "floor above error",
     "above tol",
     "untouched changed",
     "checked, where a proof was asked for",
@@ -36,7 +37,7 @@ FAULTS = (
 _OTHER_NORMS = ("stochastic", "lqg", "hinf", "weighted")
 _FULL, _QUICK = 10_000, 12
 _FULL_LARGE = 2000
-# Of the large models, every so many have their certificate verified.
+# Of the large models, every so many have their certificate verified; of the others, their floor.
 _VERIFIED = 2
 
 
@@ -47,7 +48,13 @@ def measure(seed: int, solver: str = "auto", large: bool = False) -> Row:
     row["hinf"] = task.family != "unstable" and task.call not in _OTHER_NORMS
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = _attempt(task, solver, row, verify=not large or seed % _VERIFIED == 0)
+        result = _attempt(
+            task,
+            solver,
+            row,
+            verify=not large or seed % _VERIFIED == 0,
+            floor=not large and seed % _VERIFIED == 0,
+        )
     for warning in caught:
         if issubclass(warning.category, RuntimeWarning):
             row["faults"].append("foreign exception")
@@ -59,7 +66,9 @@ def measure(seed: int, solver: str = "auto", large: bool = False) -> Row:
     return row | {"seconds": time.process_time() - start}
 
 
-def _attempt(task: Case, solver: str, row: Row, verify: bool) -> lmimor.Reduction | None:
+def _attempt(
+    task: Case, solver: str, row: Row, verify: bool, floor: bool = False
+) -> lmimor.Reduction | None:
     """Reduce and verify, and record in `row` how that went."""
     options = task.options | ({"solver": solver} if "objective" in task.options else {})
     result = None
@@ -72,6 +81,11 @@ def _attempt(task: Case, solver: str, row: Row, verify: bool) -> lmimor.Reductio
         row["evidence"] = getattr(result, "evidence", row["outcome"]) or "no bound"
         if options.get("certify") and row["evidence"] == "checked":
             row["faults"].append("checked, where a proof was asked for")
+        if floor and hasattr(result, "floor"):  # it joins the certificate, and is verified with it
+            row["floor"], row["floor proven"] = (
+                float(result.floor()),
+                result.floor()._proof is not None,
+            )
         if verify and result.certificate is not None:
             row["verified"] = True
             if result.certificate.verify() > (result.bound if result.certified else math.inf):
@@ -109,6 +123,7 @@ def report(rows: Sequence[Row], large: bool = False) -> str:
     totals["H∞ results certified"] = share([row for row in asked if row["outcome"] != "refused"])
     totals["the same, with refusals counted"] = share(asked)
     totals["certificates verified"] = str(sum("verified" in row for row in rows))
+    totals["floors proven"] = str(sum(row.get("floor proven", False) for row in rows))
     refusals = Counter(row["kind"] for row in rows if row["outcome"] == "refused")
     totals |= {f"refused with `{kind}`": str(count) for kind, count in sorted(refusals.items())}
     counts = reporting.markdown_table(["Outcome", "Count"], totals.items())

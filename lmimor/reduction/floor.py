@@ -12,6 +12,7 @@ from lmimor.certificates.claim import Claim
 from lmimor.certificates.floor import INSIDE, NORMS, FloorProof, replaced
 from lmimor.errors import CertificateError, InputError, ProblemTooLargeError
 from lmimor.formatting import rounded_down
+from lmimor.measures.accurate_schur import accurate_form
 from lmimor.measures.floor_search import BARRIERS, FloorSearch, Sides, orthonormal_basis
 from lmimor.measures.network import resolving_grid
 from lmimor.measures.peak.level_sets import EVERYWHERE, Ends, boundary_points, continuous_poles
@@ -20,7 +21,9 @@ from lmimor.models.members import subsystem_name
 from lmimor.models.taps import Opened
 from lmimor.progress import stage
 from lmimor.resources import blas_threads
+from lmimor.systems.bilinear import from_continuous_image
 from lmimor.systems.descriptor import proper_form
+from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 from lmimor.validation import counted
 
@@ -30,7 +33,7 @@ _MOST_UNKNOWNS = 200
 # After so many barriers only the best search goes on.
 _TRIAL = 3
 # What fewer frequencies may lose, and how far below the floor its proof is tried.
-_PRUNING, _SLACKS = 5e-4, (1e-5, 1e-3, 0.03, 0.3)
+_PRUNING, _SLACKS = 5e-4, (1e-5, 1e-3, 0.01, 0.05, 0.3)
 _NUMERICAL = (np.linalg.LinAlgError, FloatingPointError, ValueError)
 
 
@@ -65,12 +68,11 @@ def floor_of(claim: Claim | None, ends: Ends, lower_bound: float | None) -> Floo
     try:
         if claim is None:
             raise CertificateError("The model was never held whole.")
-        problem = FloorProblem.of(claim, ends)
-        if problem is None:
-            return Floor._of(0.0, "model of the full order", "proof")
         members, order = replaced(claim)
         if len(members) > 1:
             why.append("Several subsystems are reduced, so the floor lets them share their states.")
+        if (problem := FloorProblem.of(claim, ends)) is None:
+            return Floor._of(0.0, "model of the full order", "proof")
         proof = problem.proof(problem.search(claim.reduced.model), order)
         floor = Floor._of(max(proof.level, level), subject(claim, order), "proof", *why)
         floor._proof, floor.evidence = proof, "proof" if proof.level >= level else "checked"
@@ -114,13 +116,13 @@ class FloorProblem:
         try:
             opened = Opened.of(model, members)
             self._inside = opened.inside
-            rest, K = (TriangularModel(proper_form(as_system(part))) for part in opened)
+            rest, K = map(_form, opened)
         except InputError as error:
             raise CertificateError(f"The loop cannot be opened. {error}") from None
         if not (K.system.D.size and model.n_inputs and model.n_outputs):
             raise CertificateError("What is reduced has no effect on the outputs.")
         with blas_threads(model.order), np.errstate(all="ignore"):
-            poles = poles_of(model)
+            poles = _poles(model)
             sizes = np.abs(poles)
             poles = poles[sizes > 1e-12 * sizes.max(initial=0.0)]
             inner = ends[0] * (1 + INSIDE), ends[1] * (1 - INSIDE)
@@ -179,6 +181,31 @@ class FloorProblem:
             return self.search(reduced, tol).level > tol
         return False
 
+    def replacement(self, search: FloorSearch) -> System | None:
+        """With one input, the subsystem whose polynomials attain the floor, stable or not."""
+        own = parts_of(self._model)[self._members[0]]
+        if self._inside.n_inputs * self._inside.n_outputs < own.D.size:
+            return None
+        if search.lowest > 1 or search.sides.drive.shape[1] > 1 or len(self._members) > 1:
+            return None
+        with suppress(*_NUMERICAL), np.errstate(all="ignore"):
+            y, u = np.split(search.finished(0.0)[3][:, 0].reshape(-1, len(search.basis) + 1), [1])
+            A, b, drive = search.basis[:, :-1], search.basis[:, -1:] / y[0, -1], y[:, :-1]
+            A, B, C, D = (
+                A - b @ drive,
+                b,
+                u[:, :-1] - u[:, -1:] @ drive / y[0, -1],
+                u[:, -1:] / y[0, -1],
+            )
+            image = (
+                System(A.T, C.T, B.T, D.T)
+                if search.sides is self._sides[True]
+                else System(A, B, C, D)
+            )
+            G = from_continuous_image(image, self._model.dt)
+            return own.replace(A=G.A, B=G.B, C=G.C, D=G.D, E=None, dt=G.dt)
+        return None
+
     def proof(self, search: FloorSearch, order: int) -> FloorProof:
         """A checked one, from this search."""
         with stage("proving the floor"), blas_threads(), np.errstate(all="ignore"):
@@ -196,7 +223,7 @@ class FloorProblem:
         parts = [parts_of(reduced)[index] for index in self._members]
         inside = proper_form(as_system(self._inside.replace(subsystems=parts)))
         order = sum(part.order for part in parts)
-        poles, form = poles_of(inside), TriangularModel(inside)
+        poles, form = _poles(inside), _form(inside)
         known = [sides for sides in self._sides.values() if sides is not None]
         # With one input the search is convex, and the other side adds nothing.
         for sides in [each for each in known if each.drive.shape[1] == 1][:1] or known:
@@ -210,9 +237,15 @@ class FloorProblem:
                         yield FloorSearch(sides, order, orthonormal_basis(poles, degree), guide)
 
 
-def poles_of(model: Model) -> Array:
+def _form(model: Model) -> TriangularModel:
+    """A search on rounding noise would find a floor that its proof then refuses."""
+    system = proper_form(as_system(model))
+    return accurate_form(system, TriangularModel(system))
+
+
+def _poles(model: Model) -> Array:
     """On the frequency scale of both time domains."""
-    poles = TriangularModel(proper_form(as_system(model))).poles
+    poles = _form(model).poles
     with np.errstate(all="ignore"):
         found = continuous_poles(poles, model.is_discrete)
     return np.asarray(found[np.isfinite(found)])

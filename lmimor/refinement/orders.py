@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from lmimor import limits
-from lmimor.certificates.floor import NORMS as FLOOR_NORMS
 from lmimor.deadline import deadline, has_time_for, seconds_left
-from lmimor.errors import CertificateError, InputError, LmimorError
+from lmimor.errors import InputError, LmimorError
 from lmimor.formatting import written_orders
 from lmimor.measures.error_norms import PERFORMANCE
 from lmimor.measures.network import is_network
-from lmimor.models.interconnection import Interconnection
 from lmimor.progress import stage
 from lmimor.proving.bounded_real import PROOF_SLACK
 from lmimor.reduction.analysis import (
@@ -25,31 +23,27 @@ from lmimor.reduction.analysis import (
     noting_fewer,
 )
 from lmimor.reduction.candidate import SAMPLING_NOTE, BoundPart, Candidate, Caution, LmiSolve
-from lmimor.reduction.floor import FloorProblem, floor_seconds
 from lmimor.reduction.orders import Orders, Request, StateRanking, lowest_order
 from lmimor.reduction.starts import Starts
 from lmimor.refinement.family import FamilyRefiner
-from lmimor.refinement.neighbours import cut, padded
+from lmimor.refinement.further_starts import FurtherStarts
 from lmimor.refinement.options import Settings
-from lmimor.refinement.refine import Found, Measured, Refiner
+from lmimor.refinement.refine import Measured, Refiner
 from lmimor.refinement.sharing import first_shares, moves_between
 from lmimor.refinement.tuning import POWERS, STEPS, Budget, Score
 from lmimor.refinement.twins import as_twins, identical
 from lmimor.refinement.work import Work
-from lmimor.systems.system import System
 
 # The work that one order may take at effort 1, roughly in seconds.
 _WORK = 10.0
 # And what each subsystem of a network adds to that.
-_NETWORK_WORK = 0.2
+_NETWORK_WORK = 0.14
 # What the proof will add to the error, with a little to spare.
 SLACK = 1 + 1.2 * PROOF_SLACK
 # Another share of a total order is taken if it gains this much. So many are tried at a time.
 _WORTHWHILE, _SHARES, _SHARING_ROUNDS = 0.03, 4, 5
 # A warning names so many missed guards.
 _NAMED = 3
-# A lower and a higher order's model are tuned on if they start within these factors of the error.
-_PROMISING = {-1: 1.3, 1: 3.0}
 _LMI_METHODS = ("extended", "generalized")
 # The keys that `parts` has for the LMI methods, and so for the default.
 _DEFAULT_PARTS = ("pre-reduction", "truncation", "restoration", "rounding")
@@ -89,8 +83,11 @@ class _Search:
             if starts.members
             else Refiner(starts.source, *shared)
         )
-        self._floors: dict[tuple[int, ...], FloorProblem | None] = {}
         self._is_performance = settings.norm == PERFORMANCE
+        quick = partial(self._starts, thorough=False)
+        self._further = FurtherStarts(
+            starts, settings.norm, self._refiner, quick, self._budget(0.0, 1.0)
+        )
 
     @property
     def _work(self) -> float:
@@ -152,25 +149,10 @@ class _Search:
 
     def _is_ruled_out(self, orders: Orders, tol: float) -> bool:
         """Whether the floor is above the tolerance, where that is quick to find."""
-        model, norm = self._source.model, self._settings.norm
-        members = tuple(i for i, order in enumerate(orders) if order < model.blocks[i])
-        is_served = len(members) == 1 and (
-            len(orders) == 1 or isinstance(model.model, Interconnection)
-        )
-        if not (
-            is_served and self._settings.refine and norm.key in FLOOR_NORMS and has_time_for(1)
-        ):
+        if not self._settings.refine or (problem := self._further.floors(orders)) is None:
             return False
-        if floor_seconds(model.model, members, orders[members[0]]) > limits.QUICK_FLOOR:
-            return False
-        with suppress(CertificateError):
-            if members not in self._floors:
-                self._floors[members] = None
-                self._floors[members] = FloorProblem(norm.around(model.model), members, norm.ends)
-            guides = sorted(self._starts(orders, thorough=False), key=lambda each: not each.stable)
-            problem, is_whole = self._floors[members], guides[0].model.order == sum(orders)
-            return problem is not None and is_whole and problem.rules_out(guides[0].model, tol)
-        return False
+        guide = min(self._starts(orders, thorough=False), key=lambda each: not each.stable).model
+        return guide.order == sum(orders) and problem.rules_out(guide, tol)
 
     def shared(self, ranking: StateRanking, total: int, goal: float = 0.0) -> Orders:
         """The total by the singular values, and then moved between blocks while that helps."""
@@ -285,7 +267,7 @@ class _Search:
         for preserve in choices:
             found = refiner.refined(starts, orders, preserve, budget, powers)
             if powers is POWERS and self._settings.refine and self._inner.is_choice:
-                found = self._beside_neighbours(found, starts[0], orders, preserve, budget)
+                found = self._further.tried(found, starts[0], orders, preserve, budget)
             if found is None:
                 continue
             before, after = found
@@ -309,81 +291,6 @@ class _Search:
             )
         best = refiner.best_as_it_is(starts if self._inner.is_choice else [own])
         return best, best, []
-
-    def _beside_neighbours(
-        self,
-        found: Found,
-        like: Candidate,
-        orders: Orders,
-        preserve: frozenset[str],
-        budget: Budget,
-    ) -> Found:
-        """The better of `found` and of what the models of the nearest orders lead to.
-
-        A lower order's model is one of this order too, so a sweep upward never gets worse.
-        """
-        original, refiner = self._source.model, self._refiner
-        before, after = found or (None, None)
-        error = np.inf if after is None or after.miss else after.error
-        if error <= budget.enough or (original.structured and isinstance(original.model, System)):
-            return found
-        starts = []
-        for direction in (-1, 1):
-            if (near := self._neighbour(orders, direction, error, preserve, budget)) is None:
-                continue
-            grown = padded(near.model, original.model, orders, refiner.rates)
-            for model in grown if direction < 0 else cut(near.model, orders):
-                start = replace(
-                    like,
-                    model=model,
-                    order=orders if original.structured else orders[0],
-                    stable=True,
-                )
-                if not refiner.measured(start, model).error > _PROMISING[direction] * error:
-                    starts.append(start)
-        if not starts:
-            return found
-        budget.work = max(budget.work, self._budget(0.0, 0.5 * self._is_performance).work)
-        other = refiner.refined(starts, orders, preserve, budget, POWERS, detours=False)
-        if other is None or not (after is None or other[1].beats(after)):
-            return found
-        return before, other[1]._replace(origin=like if after is None else after.origin)
-
-    def _neighbour(
-        self, orders: Orders, direction: int, error: float, preserve: frozenset[str], budget: Budget
-    ) -> Measured | None:
-        """The best known result below, or the nearest above; or else a quick one."""
-        blocks = self._source.model.blocks
-        reduced = np.less(orders, blocks)
-        known = {
-            other: result
-            for other, result in self._inner.tuned.items()
-            if other != orders
-            and np.array_equal(np.less(other, blocks), reduced)
-            and np.all(direction * np.subtract(other, orders) >= 0)
-        }
-        if known:
-            rank = (lambda other: Score(*known[other][2:]).rank) if direction < 0 else sum
-            return known[min(known, key=rank)]  # type: ignore[no-any-return]
-        near = tuple(np.add(orders, direction * reduced).tolist())
-        is_worthwhile = self._is_performance or (
-            direction < 0
-            and budget.work > self._budget(0.0, 0.5).work
-            and not (self._refiner.is_plain and (self._source.lower_bound(sum(near)) or 0) > error)
-        )
-        fits = reduced.sum() == 1 and min(near) >= 0 and near != blocks
-        if (
-            not (fits and is_worthwhile)
-            or budget.goal
-            or budget.is_cut_short
-            or self._inner.members
-        ):
-            return None
-        with stage(f"trying order {written_orders(near)}"), suppress(LmimorError):
-            quick, starts = self._budget(0.0, 0.3), self._starts(near, thorough=False)
-            found = self._refiner.refined(starts, near, preserve, quick, POWERS[:2], detours=False)
-            return found and found[1]
-        return None
 
     def _choices(self, orders: Orders) -> list[frozenset[str]]:
         """What to preserve, and then the same with ever fewer of the defaults."""

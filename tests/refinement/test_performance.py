@@ -12,7 +12,7 @@ from hypothesis import given, settings, strategies as st
 import lmimor
 from experiments.benchmarks import design_goal
 from experiments.benchmarks.design_goal import four_disk_design, slycot_norm
-from lmimor.refinement.neighbours import padded
+from lmimor.refinement.further_starts import padded
 from tests.support import random_system, seeds, transfer
 
 GOAL = {"goal": "performance"}
