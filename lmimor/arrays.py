@@ -35,7 +35,7 @@ def dense(matrix: Matrix) -> Array:
 
 def identity_like(matrix: Matrix) -> Matrix:
     """An identity with as many rows as `matrix`, sparse if that is."""
-    size = matrix.shape[0]
+    size = matrix.shape[-2]
     return sp.eye_array(size, format="csr") if is_sparse(matrix) else np.eye(size)
 
 
@@ -60,8 +60,13 @@ def scaled(left: Array, matrix: Matrix, right: Array) -> Matrix:
     return left[:, None] * matrix * right
 
 
+def transposed(matrix: Matrix) -> Matrix:
+    """The transpose, or that of each matrix in a stack."""
+    return matrix.mT if matrix.ndim > 2 else matrix.T
+
+
 def symmetric_part(matrix: Matrix) -> Matrix:
-    return (matrix + matrix.T) / 2
+    return (matrix + transposed(matrix)) / 2
 
 
 def largest_entry(matrix: Matrix) -> float:

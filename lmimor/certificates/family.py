@@ -1,12 +1,15 @@
 """A bound on every member of a family."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from lmimor.certificates.base import Certificate
+from lmimor.certificates.base import Certificate, as_failed_check
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians
+from lmimor.certificates.polytope import MEMBERS, PolytopeProof
 from lmimor.certificates.verified import Verified, weakest
 from lmimor.errors import CertificateError
+from lmimor.formatting import rounded_up
 from lmimor.models.family import about_member
 from lmimor.models.interconnection import Model
 from lmimor.models.partition import Partitioned
@@ -14,9 +17,13 @@ from lmimor.models.partition import Partitioned
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FamilyCertificate(Certificate):
-    """A certificate for each member. What is about one pair of models is the worst member's."""
+    """A certificate for each member. What is about one pair of models is the worst member's.
+
+    With a `polytope`, the bound also holds for the mixtures of the members that `covers` names.
+    """
 
     members: tuple[Certificate, ...]
+    polytope: PolytopeProof | None = None
 
     kind = "family"
 
@@ -26,7 +33,11 @@ class FamilyCertificate(Certificate):
 
     @property
     def bound(self) -> float:
-        return self._worst.bound
+        return max(self._worst.bound, self.polytope.bound if self.polytope else 0.0)
+
+    @property
+    def covers(self) -> str:
+        return MEMBERS if self.polytope is None else self.polytope.covers
 
     @property
     def claim(self) -> Claim:
@@ -64,24 +75,24 @@ class FamilyCertificate(Certificate):
     def caveats(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(note for each in self.members for note in each.caveats))
 
-    def require_one_norm(self) -> None:
-        if len({each._norm_name for each in self.members}) != 1:
-            raise CertificateError("The members' bounds are not all in one norm.")
-
     def check(self) -> float:
-        self.require_one_norm()
-        bounds = []
-        for index, each in enumerate(self.members):
-            with about_member(index):
-                bounds.append(each.check())
-        return max(bounds)
+        return float(self.by_members(lambda each: Verified(each.check())))
 
     def verify(self) -> Verified:
-        self.require_one_norm()
+        return self.by_members(lambda each: each.verify())
+
+    def by_members(self, recheck: Callable[[Certificate], Verified]) -> Verified:
+        """The weakest of what `recheck` shows of each member, and of the polytope's proof."""
+        if len({each._norm_name for each in self.members}) != 1:
+            raise CertificateError("The members' bounds are not all in one norm.")
         found = []
         for index, each in enumerate(self.members):
             with about_member(index):
-                found.append(each.verify())
+                found.append(recheck(each))
+        if self.polytope is not None:
+            with as_failed_check():
+                bound = self.polytope.check([each.claim for each in self.members])
+            found.append(Verified(bound, "proof"))
         return weakest(found)
 
     def _on_own_models(self, bound: float) -> Verified:
@@ -90,4 +101,7 @@ class FamilyCertificate(Certificate):
     def summary(self, status: str = "claimed") -> list[tuple[str, str]]:
         worst = self.members.index(self._worst)
         members = ("members", f"{len(self.members)}, of which {worst} is the worst")
-        return [("certificate", self.kind), members, *self._worst.summary(status)[1:]]
+        lines = [("certificate", self.kind), members, *self._worst.summary(status)[1:]]
+        if self.polytope is None:
+            return lines
+        return [*lines, ("polytope", f"{rounded_up(self.bound)} ({status} for {self.covers})")]

@@ -17,6 +17,7 @@ from lmimor.arrays import (
     largest_entry,
     slices,
     symmetric_part,
+    transposed,
 )
 from lmimor.errors import CertificateError
 from lmimor.lmi.definite import holds_strictly
@@ -49,9 +50,13 @@ class Gramians(NamedTuple):
         """The Gramians in new states (Proposition 3 of Sandberg's paper)."""
         sparse = is_sparse(self.R)
         left, right = (block_diagonal(side, sparse=sparse) for side in zip(*bases, strict=True))
-        P, R = (symmetric_part(left.T @ X @ left) for X in (self.P, self.R))
-        Q, S = (symmetric_part(right.T @ X @ right) for X in (self.Q, self.S))
-        return Gramians(P, R, Q, S)
+        return Gramians(*map(congruent, self, (left, left, right, right)))
+
+
+def congruent(X: Matrix, T: Matrix) -> Matrix:
+    """T' X T, exactly symmetric if X is."""
+    moved = T.T @ X @ T
+    return moved if largest_entry(X - transposed(X)) else symmetric_part(moved)
 
 
 @dataclass(frozen=True)
@@ -62,18 +67,24 @@ class Statement:
         kind: "generalized" or "extended".
         frequency: The g of the bilinear map for a continuous model; None for a discrete one.
         sparse: Whether the matrices are held sparse, as for a network.
+        corners: Those of a polytope, if it is one. `model` is the first, and P and Q are stacks.
     """
 
     model: Partitioned
     kind: str
     frequency: float | None
     sparse: bool
+    corners: tuple[Partitioned, ...] = ()
 
     @cached_property
     def pencils(self) -> tuple[Pencil, Pencil]:
         A, B, C = self.model.matrices(sparse=self.sparse)
-        blocks = self.model.blocks
-        return Pencil.of(A, B, self.frequency, blocks), Pencil.of(A.T, C.T, self.frequency, blocks)
+        if self.corners:
+            A, B, C = map(
+                np.array, zip(*(G.matrices(sparse=False) for G in self.corners), strict=True)
+            )
+        rest = self.frequency, self.model.blocks
+        return Pencil.of(A, B, *rest), Pencil.of(transposed(A), transposed(C), *rest)
 
     @property
     def matching_point(self) -> float | None:
@@ -90,7 +101,8 @@ class Statement:
         )
 
     def projected(self, bases: list[Basis]) -> "Statement":
-        return replace(self, model=self.model.project(bases))
+        corners = tuple(each.project(bases) for each in self.corners)
+        return replace(self, model=self.model.project(bases), corners=corners)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,9 +125,7 @@ class CheckedGramians:
     def bound(self, orders: tuple[int, ...]) -> float:
         """Twice the sum of the distinct discarded values (Theorem 2 of Sandberg's paper)."""
         discarded = ~self.statement.model.kept(orders)
-        for X in (self.gramians.R, self.gramians.S):
-            if np.any((X != 0).sum(axis=1)[discarded] != 1):
-                raise CertificateError("R or S couples a discarded state to another state.")
+        require_decoupled(self.gramians, discarded)
         return twice_the_tail(self.values[discarded])
 
     def proves_decay(self, rate: float, sides: Callable[[Iterable[bool]], bool] = any) -> bool:
@@ -133,6 +143,12 @@ class CheckedGramians:
         return self.statement.model.truncate(orders, self.statement.matching_point)
 
 
+def require_decoupled(gramians: Gramians, discarded: Array) -> None:
+    for X in (gramians.R, gramians.S):
+        if any(np.any((X != 0).sum(axis=axis)[discarded] != 1) for axis in (0, 1)):
+            raise CertificateError("R or S couples a discarded state to another state.")
+
+
 def _flaw(statement: Statement, gramians: Gramians) -> str | None:
     """Why the Gramians prove nothing about the statement, or None if they do."""
     kind, frequency, order = statement.kind, statement.frequency, statement.model.order
@@ -142,9 +158,13 @@ def _flaw(statement: Statement, gramians: Gramians) -> str | None:
     if not (frequency is None if discrete else 0 < (frequency or 0) < np.inf):
         return f"The frequency {frequency} does not fit the time domain."
     for name, X in zip(gramians._fields, gramians, strict=True):
-        if X.shape != (order, order) or X.dtype != float:
+        is_slack = kind == "extended" and name in "RS"  # which need not be symmetric
+        stack = (len(statement.corners),) * bool(statement.corners and kind == "extended")
+        if X.shape != (*(() if is_slack else stack), order, order) or X.dtype != float:
             return f"The Gramian {name} is {X.shape} of {X.dtype}, not real of order {order}."
-        if not (np.isfinite(largest_entry(X)) and largest_entry(X - X.T) == 0):
+        if not (
+            np.isfinite(largest_entry(X)) and (is_slack or largest_entry(X - transposed(X)) == 0)
+        ):
             return f"The Gramian {name} is not finite and symmetric."
     P, R, Q, S = gramians
     if kind == "generalized" and (largest_entry(P - R) or largest_entry(Q - S)):
@@ -158,7 +178,10 @@ def balance_gramians(gramians: Gramians, blocks: tuple[int, ...]) -> list[Balanc
     """Balance the positive definite diagonal blocks of R and S."""
     return [
         Balancing.of(
-            *(la.cholesky(dense(X[span, span]), lower=True) for X in (gramians.R, gramians.S))
+            *(
+                la.cholesky(symmetric_part(dense(X[span, span])), lower=True)
+                for X in (gramians.R, gramians.S)
+            )
         )
         for span in slices(blocks)
     ]

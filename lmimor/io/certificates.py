@@ -32,6 +32,7 @@ from lmimor.io.entries import decode_storage, encode_storage, floats, values
 from lmimor.io.floor import decode_floor, encode_floor
 from lmimor.io.hidden_modes import decode_hidden, encode_hidden
 from lmimor.io.npz import CERTIFICATE_KEY, Archive, require_version
+from lmimor.io.polytope import decode_polytope, encode_polytope
 from lmimor.io.small_gain import decode_chains, encode_chains
 from lmimor.measures.error_norms import Performance
 from lmimor.measures.weights import Weights
@@ -89,7 +90,8 @@ def digest(arrays: Mapping[str, Array]) -> str:
 def encode(certificate: Certificate) -> dict[str, Array]:
     if isinstance(certificate, FamilyCertificate):
         header = {CERTIFICATE_KEY: np.array(5), "type": np.array(certificate.kind)}
-        return header | encode_members(map(encode, certificate.members))
+        members = encode_members(map(encode, certificate.members))
+        return header | members | encode_polytope(certificate.polytope)
     arrays = _encode(certificate)
     if isinstance(certificate, SmallGainCertificate):
         arrays |= encode_chains(certificate, _encode_bounded_real)
@@ -126,7 +128,7 @@ def decode(arrays: Mapping[str, Array]) -> Certificate:
         with about_member(index):
             own = {k.removeprefix(prefix): X for k, X in arrays.items() if k.startswith(prefix)}
             members.append(_decode_one(own))
-    return FamilyCertificate(tuple(members))
+    return FamilyCertificate(tuple(members), decode_polytope(arrays))
 
 
 def _decode_one(arrays: Mapping[str, Array]) -> Certificate:

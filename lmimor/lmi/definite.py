@@ -5,14 +5,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from lmimor.arrays import EPS, Matrix, is_sparse, largest_entry, scaled
+from lmimor.arrays import EPS, Matrix, is_sparse, largest_entry, scaled, symmetric_part
 from lmimor.lmi.inequality import Inequality, Unknowns
 
 
 def holds_strictly(inequality: Inequality, values: Unknowns) -> bool:
     """Whether M and every unknown are positive definite by more than rounding can explain."""
     return is_definite(inequality.evaluate(values), inequality.magnitude(values)) and all(
-        is_definite(X, abs(X)) for X in values.values()
+        is_definite(symmetric_part(X), symmetric_part(abs(X))) for X in values.values()
     )
 
 
@@ -23,6 +23,8 @@ def is_definite(M: Matrix, magnitude: Matrix) -> bool:
     With k terms in a row, forming and factoring M errs by at most about k·eps·magnitude, and a
     diagonal of row sums dominates any such Δ. Scaling first makes the test free of units.
     """
+    if M.ndim > 2:
+        return all(map(is_definite, M, magnitude))
     diagonal = magnitude.diagonal()
     if not (np.all(diagonal > 0) and np.isfinite(largest_entry(magnitude))):
         return False

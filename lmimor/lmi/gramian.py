@@ -22,6 +22,8 @@ from lmimor.lmi.structure import MANY_BLOCKS, Structure
 # The solver is asked for M ≥ margin · I, in states in which the Gramian is about the identity.
 # Each margin is just above what that kind of solve leaves as its residual.
 _NATIVE_MARGIN, _DENSE_MARGIN, _SPLIT_MARGIN = 1e-11, 1e-8, 2e-6
+# A polytope's inequalities must also hold for its corners in exactly transformed states.
+POLYTOPE_MARGIN = 1e-8
 # Multiples of a strictly feasible direction that a repair tries, in the same states.
 _REPAIRS = np.geomspace(1e-13, 0.1, 27)
 USE_DEFAULT = "the default method without options of the LMIs, which needs no such Gramians"
@@ -67,7 +69,8 @@ class GramianLmi:
         native = self._structure.size().solvers(self._settings.name)[0] == "native"
         weight = scaled(self._scales, weight, self._scales)
         margin = _SPLIT_MARGIN if is_sparse(self._pencil.N) else _DENSE_MARGIN
-        program = self._program(weight, _NATIVE_MARGIN if native else margin)
+        least = _NATIVE_MARGIN if self._structure.corners == 1 else POLYTOPE_MARGIN
+        program = self._program(weight, least if native else margin)
         return self.unscaled(self._solve(program, replace(self._settings, time_share=time_share)))
 
     def require_feasible(self) -> None:
@@ -94,6 +97,9 @@ class GramianLmi:
                 }
         if not mended and time.monotonic() > self._settings.deadline:
             raise OutOfTimeError(_OUT_OF_TIME)
+
+    def infeasible(self) -> InfeasibleError:
+        return InfeasibleError(_infeasible_message(self._structure))
 
     def unscaled(self, values: Unknowns) -> Unknowns:
         scales = self._scales
@@ -145,7 +151,7 @@ class GramianLmi:
             return min(found, key=lambda each: each.statistics.objective or 0.0).values or {}
         last = attempts[-1].statistics
         if last.status == "infeasible" and not self._structure.is_free:
-            raise InfeasibleError(_infeasible_message(self._structure))
+            raise self.infeasible()
         if last.status == "time limit":
             raise OutOfTimeError(_OUT_OF_TIME)
         names = " and ".join(attempt.statistics.solver for attempt in attempts)
@@ -156,6 +162,13 @@ class GramianLmi:
 
 
 def _infeasible_message(structure: Structure) -> str:
+    if structure.corners > 1 and structure.kept is None:
+        first = 'method="extended", which is feasible more often; ' * (structure.kind != "extended")
+        return (
+            f"The {structure.kind} Gramian inequalities have no solution that the members share, "
+            f"as a checked dual certificate shows. Try {first}members that lie closer together; "
+            "or the default method, which proves each member and says nothing of their mixtures."
+        )
     if structure.kept is not None:
         return (
             f"The {structure.kind} Gramian inequalities are infeasible with one repeated value on "

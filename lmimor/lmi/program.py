@@ -3,15 +3,26 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
-from lmimor.arrays import EPS, Array, Matrix, dense, identity_like, is_sparse, slices
+from lmimor.arrays import EPS, Array, Matrix, dense, identity_like, is_sparse, slices, transposed
 from lmimor.lmi.definite import has_cholesky
 from lmimor.lmi.inequality import Inequality, Unknowns
 from lmimor.lmi.pattern import Pattern
+
+
+class Linear(NamedTuple):
+    """An objective cost · x and constraints rows @ x + offsets ≥ 0, for the native solver.
+
+    x holds the patterns' parameters, and then any that are in no matrix.
+    """
+
+    cost: Array
+    rows: Array
+    offsets: Array
 
 
 @dataclass(frozen=True)
@@ -19,6 +30,7 @@ class Program:
     """Minimize trace(weight · R) over the patterns, subject to M ≥ margin · I.
 
     `blocks` partitions the states. If the inequality is sparse, its cone is split along them.
+    `linear` replaces the objective, and adds its constraints.
     """
 
     inequality: Inequality
@@ -26,6 +38,7 @@ class Program:
     weight: Matrix
     margin: float
     blocks: tuple[int, ...]
+    linear: Linear | None = None
 
     @property
     def is_sparse(self) -> bool:
@@ -37,12 +50,21 @@ class Program:
         counts = [pattern.count for pattern in self.patterns.values()]
         return dict(zip(self.patterns, slices(counts), strict=True))
 
+    def span(self, name: str, layer: int) -> slice:
+        """The same for the matrix that one layer of a stack has."""
+        start, own = self.spans[name].start, self.patterns[name].span(layer)
+        return slice(start + own.start, start + own.stop)
+
     @property
     def count(self) -> int:
+        if self.linear is not None:
+            return len(self.linear.cost)
         return sum(pattern.count for pattern in self.patterns.values())
 
     @cached_property
     def cost(self) -> Array:
+        if self.linear is not None:
+            return self.linear.cost
         cost = np.zeros(self.count)
         cost[self.spans["R"]] = self.patterns["R"].gradient(self.weight)
         return cost
@@ -51,7 +73,7 @@ class Program:
     def constant(self) -> Matrix:
         """The part of M - margin · I that does not depend on the unknowns."""
         source = self.inequality.source
-        return -(source @ source.T) - self.margin * identity_like(source)
+        return -(source @ transposed(source)) - self.margin * identity_like(source)
 
     def values(self, x: Array, *, sparse: bool = False) -> Unknowns:
         return {
@@ -60,7 +82,10 @@ class Program:
         }
 
     def gradient(self, matrices: Unknowns) -> Array:
-        return np.concatenate([p.gradient(matrices[name]) for name, p in self.patterns.items()])
+        total = np.zeros(self.count)
+        for name, pattern in self.patterns.items():
+            total[self.spans[name]] = pattern.gradient(matrices[name])
+        return total
 
     def is_refuted_by(
         self, Z: Matrix, largest: float, cliques: Sequence[Array] | None = None
@@ -73,18 +98,23 @@ class Program:
         first part is negative and adjoint(Z) is nearly negative semidefinite, X must be huge.
         A sparse Z needs to be semidefinite only on the `cliques` of a chordal pattern.
         """
-        parts = [Z] if cliques is None else [dense(Z[rows][:, rows]) for rows in cliques]
+        parts = _layers(Z) if cliques is None else [dense(Z[rows][:, rows]) for rows in cliques]
         if not all(np.isfinite(part).all() for part in parts):
             return False
         spectra = [la.eigvalsh(part) for part in parts]
         shift = max(len(values) * EPS * values[-1] - values[0] for values in spectra)
         Z = Z + max(shift, 0) * identity_like(Z)
         deficit = -float((Z * self.constant).sum())
-        allowed = deficit / (largest * self.inequality.size)
+        allowed = deficit / (largest * self.inequality.size * len(_layers(Z)))
         return deficit > 0 and all(
-            has_cholesky(allowed * identity_like(G) - self.patterns[name].project(G))
+            has_cholesky(allowed * identity_like(G) - layer)
             for name, G in self.inequality.adjoint(Z).items()
+            for layer in _layers(self.patterns[name].project(G))
         )
+
+
+def _layers(matrix: Matrix) -> list[Matrix]:
+    return list(matrix) if matrix.ndim > 2 else [matrix]
 
 
 @dataclass(frozen=True)
@@ -135,3 +165,4 @@ class SolverStatistics:
 class Solution:
     values: Unknowns | None
     statistics: SolverStatistics
+    parameters: Array | None = None

@@ -1,6 +1,6 @@
 """The structure imposed on the Gramians, and the size of the programs that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,12 +27,14 @@ class Structure:
         kept: If given, R is r·I on the states of each block after its first `kept`, with one r
             for all blocks and no coupling to the kept states. Those are then free of structure
             too, as far as cost allows: the basis is fixed, so nothing more has to be balanced.
+        corners: The number of models that share R. Each has its own P.
     """
 
     kind: str
     blocks: tuple[int, ...]
     links: Links | None = None
     kept: tuple[int, ...] | None = None
+    corners: int = 1
 
     def patterns(self, scales: Array) -> dict[str, Pattern]:
         """The unknowns' patterns in the states x / scales."""
@@ -47,7 +49,8 @@ class Structure:
             free = [np.concatenate(kept)] if self._joins_kept else kept
             patterns = {"R": Pattern.of(order, free, tied=tied / tied.max())}
         if self.kind == "extended" and self.links is None:
-            patterns["P"] = Pattern.of(order, [np.arange(order)])
+            full = Pattern.of(order, [np.arange(order)])
+            patterns["P"] = replace(full, owners=tuple(range(self.corners)))
         elif self.kind == "extended":
             patterns["P"] = Pattern.of(order, groups, self.links or ())
         return patterns
@@ -55,7 +58,8 @@ class Structure:
     @property
     def is_free(self) -> bool:
         """Whether nothing is imposed, so that every stable model has a solution."""
-        return self.kept is None and self.links is None and sum(map(bool, self.blocks)) <= 1
+        is_whole = self.corners == 1 and sum(map(bool, self.blocks)) <= 1
+        return is_whole and self.kept is None and self.links is None
 
     @property
     def _joins_kept(self) -> bool:
@@ -71,7 +75,8 @@ class Structure:
             free = (sum(self.kept),)
         unknowns = sum(map(_triangle, free)) + (self.kept is not None)
         if self.links is None:
-            return ProgramSize(order, unknowns + (halves - 1) * _triangle(order), (halves * order,))
+            unknowns += (halves - 1) * self.corners * _triangle(order)
+            return ProgramSize(order, unknowns, (halves * order,) * self.corners, self.corners > 1)
         if self.kind == "extended":
             unknowns += sum(map(_triangle, self.blocks))
             unknowns += sum(self.blocks[i] * self.blocks[j] for i, j in self.links)

@@ -17,6 +17,7 @@ from lmimor.models.partition import Partitioned
 from lmimor.progress import whole_stage
 from lmimor.resources import blas_threads, fits_in_memory
 from lmimor.systems.operators import OperatorModel, is_large, operator_model
+from lmimor.systems.realization import Basis
 from lmimor.systems.system import System
 from lmimor.systems.triangular import TriangularModel
 
@@ -28,6 +29,8 @@ _STATES_PER_SIGNAL = 50
 _NETWORK_BLOCK = 200
 # Beside a larger block, a subsystem this small is cheaper to keep than to project.
 _KEPT_BLOCK = 30
+# Larger bases of a projection are not kept for `result.projection`.
+_MOST_BASIS_ENTRIES = 5e6
 # States are kept down to the first of these shares of the largest value that leaves a stable model.
 KEPT_LEVELS = 10.0 ** np.arange(-12, -3)
 # Entries of a product with A or E that are held at once.
@@ -58,6 +61,8 @@ class LowRankModel:
 
     def __init__(self, model: Partitioned, route: str = "adi") -> None:
         self._model = model
+        # The projection behind a plain model's `substitute`, unless it is too large to keep.
+        self.basis: Basis | None = None
         self.operators = operator_model(model.closed_loop())
         self._sizes = _differential_sizes(model, self.operators)
         with whole_stage("computing the Gramians"):
@@ -129,6 +134,8 @@ class LowRankModel:
 
     def _whole(self, floor: float) -> Partitioned:
         U, V = _leading(self._hankel, floor)
+        if len(self.factors.Lp) * V.shape[1] <= _MOST_BASIS_ENTRIES:
+            self.basis = Basis(self.factors.Lq @ U, self.factors.Lp @ V)
         _, B, C, D, _ = self.operators
         B, C = U.T @ (self.factors.Lq.T @ B), C @ self.factors.Lp @ V
         small = self._model.closed_loop().replace(A=U.T @ self._dynamics @ V, B=B, C=C, D=D, E=None)

@@ -1,25 +1,27 @@
-"""The way of a call for a `Family` of loops."""
+"""The way of a call for a `Family`, and the default method on one of loops."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from lmimor.certificates.family import FamilyCertificate
 from lmimor.errors import InputError
 from lmimor.measures.error_norms import Reference
 from lmimor.measures.norms import is_stable
+from lmimor.methods.common_projection import FamilyAnalysis, ProjectedFamily
 from lmimor.methods.method import Method
 from lmimor.methods.traits import Options
 from lmimor.models.family import Family, about_member
 from lmimor.models.interconnection import parts_of
 from lmimor.models.partition import Partitioned
+from lmimor.options import OPTIONS, is_default
 from lmimor.pipeline import Pipeline
 from lmimor.progress import stage
 from lmimor.proving.case import Case
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.candidate import BoundPart, Candidate, Caution, Measurement
+from lmimor.reduction.candidate import BoundPart, Candidate
+from lmimor.reduction.factorizations import FactoredFamily
+from lmimor.reduction.family import joined
 from lmimor.reduction.orders import Orders, Request
 from lmimor.reduction.result import Reduction
 from lmimor.reduction.starts import Starts
@@ -27,45 +29,10 @@ from lmimor.refinement.family import leading_members, moved
 from lmimor.refinement.orders import SLACK, refine
 from lmimor.refinement.refine import Refiner
 from lmimor.resources import blas_threads
-from lmimor.systems.system import label
+from lmimor.systems.system import System, label
 
 # The DC gains of the members that tuning did not match must agree to this share.
 _SAME_GAIN = 1e-8
-
-
-def joined(members: Sequence[Reduction], like: Reduction | None = None) -> Reduction:
-    """One result from each member's. What is not the worst or the least of them is `like`'s."""
-    worst = max(members, key=lambda each: np.inf if each.bound is None else each.bound)
-    proofs = [each.certificate for each in members if each.certificate is not None]
-    floors = [each.lower_bound for each in members if each.lower_bound is not None]
-    common = [note for note in members[0].notes if all(note in each.notes for each in members)]
-    own = (
-        type(note)(f"Member {index}: {note}")
-        for index, each in enumerate(members)
-        for note in each.notes
-        if note not in common and (isinstance(note, Caution) or each is worst)
-    )
-    return replace(
-        like or worst,
-        model=Family(each.model for each in members),
-        bound=worst.bound,
-        parts=worst.parts,
-        certified=all(each.certified for each in members),
-        sampled=any(each.sampled for each in members),
-        stable=all(each.stable for each in members),
-        lower_bound=max(floors, default=None),
-        notes=(*common, *own),
-        certificate=FamilyCertificate(tuple(proofs)) if len(proofs) == len(members) else None,
-        _claim=None,
-        _is_proven=all(each._is_proven for each in members),
-        _measurement=Measurement(partial(_worst_error, tuple(members))),
-        _history=(like or worst)._history._replace(start=None, lmi=None),
-        _members=tuple(members),
-    )
-
-
-def _worst_error(members: Sequence[Reduction]) -> float:
-    return max(each.error() for each in members)
 
 
 class LoopFamily(Pipeline):
@@ -78,7 +45,8 @@ class LoopFamily(Pipeline):
         if method.name != "auto":
             raise InputError(
                 f"method={method.name!r} reduces one loop at a time, and so gives each member its "
-                "own subsystems. Leave out the method, or reduce each of family.members."
+                "own subsystems. Leave out the method. For a polytope, pass each closed_loop(), "
+                "with blocks=."
             )
         self._family, self._each = family, list[Pipeline]()
         for index, member in enumerate(family):
@@ -157,6 +125,8 @@ class LoopFamily(Pipeline):
         result = joined([member for member, _ in found])
         if request.orders == self._source.model.blocks:
             return result, worst
+        if isinstance(self._family[0], System):
+            return result.noting("The members differ in order, so each has its own states."), worst
         return result.noting("No reduced subsystem is shared, so each member has its own."), worst
 
     def _proven(self, index: int, best: Candidate, request: Request) -> Reduction:
@@ -209,7 +179,34 @@ class LoopFamily(Pipeline):
 
 
 def family_analysis(method: Method, family: Family, options: Options) -> Analysis:
-    return LoopFamily(method, family, options)
+    is_plain = isinstance(family[0], System)
+    if not is_plain or (method.name == "auto" and len({each.order for each in family}) > 1):
+        return LoopFamily(method, family, options)
+    options = method.checked(options)
+    with_lmis = method.name in ("extended", "generalized")
+    if not with_lmis and method.name not in ("auto", "balanced", "subsystem"):
+        raise InputError(
+            f"method={method.name!r} gives each member its own states. Use auto, balanced, "
+            "extended or generalized, or reduce each of family.members."
+        )
+    own = {name: options[name] for name in method.options if with_lmis and name in options}
+    known = {"blocks", "certify", *(own if with_lmis else ("refine", "effort", "time_limit"))}
+    for name in sorted(options.keys() - known):
+        if name not in OPTIONS or not is_default(name, options[name]):
+            raise InputError(
+                f"{name} does not apply to one projection of a family by method={method.name!r}. "
+                "Leave it out, or reduce each of family.members."
+            )
+    source = FactoredFamily.of(family, options.get("blocks"))
+    with blas_threads():
+        if with_lmis:
+            analysis = method.build(source, **own)
+        else:
+            is_tuned = options.get("refine", method.name == "auto")
+            analysis = ProjectedFamily(source, options.get("effort", 1.0) * is_tuned)
+    assert isinstance(analysis, FamilyAnalysis)
+    analysis.certify, analysis.seconds = options.get("certify"), options.get("time_limit")
+    return analysis
 
 
 def _orders_in(orders: Orders, first: Partitioned, member: Partitioned) -> Orders:

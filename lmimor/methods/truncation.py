@@ -1,6 +1,7 @@
 """Balance two Gramians and truncate: what the classical methods have in common."""
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
@@ -70,7 +71,7 @@ class TruncationAnalysis(Analysis):
             if order == 0 or values[order - 1] > np.sqrt(EPS) * values[0]:
                 raise BadCutError(self._bad_cut(order))
             order -= 1  # the last state is rounding noise
-        return self._conclude(reduced)
+        return replace(self._conclude(reduced), bases=[self._kept_basis(order)])
 
     def _bad_cut(self, order: int, effect: str = "leaves a pole on the stability boundary") -> str:
         values = self._balancing.values

@@ -17,7 +17,8 @@ class Family(Sequence[Model]):
     """Models that are reduced together, and judged by the worst of them.
 
     Loops share one reduced model of each subsystem that is the same in all, so that one controller
-    serves every plant. It is indexed from 0, sliced and iterated as a tuple is.
+    serves every plant. Plain models with the same states share one projection. It is indexed from
+    0, sliced and iterated as a tuple is.
 
     Args:
         members: Loops whose subsystems have the same numbers of inputs and outputs, or plain

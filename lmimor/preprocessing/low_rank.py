@@ -85,7 +85,7 @@ class GramianProjection(LowRankSubstitute):
         )
         # The factors themselves are let go, since they may take gigabytes.
         self._hankel, self._block_values = low_rank.values, low_rank.block_values
-        self._inexactness = low_rank.inexactness
+        self._inexactness, self._basis = low_rank.inexactness, low_rank.basis
         del low_rank
         distance = values_apart(self.substitute.hankel.values, self._hankel) + self._inexactness
         self.distance = distance * norm.gain
@@ -96,6 +96,11 @@ class GramianProjection(LowRankSubstitute):
             return values
         pairs = zip(self._block_values, self.given.model.blocks, strict=True)
         return [part[:size] for part, size in pairs]
+
+    def _amend(self, result: Candidate, inner: Candidate) -> Candidate:
+        if self._basis is not None and inner.bases and inner.bases[0] is not None:
+            result = replace(result, bases=[self._basis.then(inner.bases[0])])
+        return super()._amend(result, inner)
 
     def _lower_bound(self, order: int) -> float | None:
         """ADI approaches the Gramians from below, and so their values. Projections need not."""

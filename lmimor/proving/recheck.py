@@ -14,13 +14,12 @@ from lmimor.certificates.hidden import without_hidden
 from lmimor.certificates.matching import differences
 from lmimor.certificates.measured import closing_condition, is_within, plain_error, require_within
 from lmimor.certificates.substitutes import with_feedback
-from lmimor.certificates.verified import Verified, weakest
+from lmimor.certificates.verified import Verified
 from lmimor.errors import CertificateError, ProblemTooLargeError
 from lmimor.measures.error_norms import Performance
 from lmimor.measures.low_rank import dense_is_affordable
 from lmimor.measures.norms import is_stable
 from lmimor.models.ball_system import BallSystem
-from lmimor.models.family import about_member
 from lmimor.proving.bounded_real import prove_gain
 from lmimor.proving.certify import is_large_and_sparse, prove_claim
 from lmimor.proving.sparse.proof import SparseProver
@@ -69,12 +68,7 @@ def rechecked(certificate: Certificate) -> Verified:
         CertificateError: with the step that fails.
     """
     if isinstance(certificate, FamilyCertificate):
-        certificate.require_one_norm()
-        found = []
-        for index, each in enumerate(certificate.members):
-            with about_member(index):
-                found.append(rechecked(each))
-        return weakest(found)
+        return certificate.by_members(rechecked)
     return certificate._floored(_upper(certificate))
 
 

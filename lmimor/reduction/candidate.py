@@ -1,6 +1,6 @@
 """A reduced model on its way from a method to the user, before anything has been proven."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from lmimor.lmi.program import SolverStatistics
 from lmimor.measures.error_norms import HINF, Norm
 from lmimor.measures.norms import hinf_norm
 from lmimor.models.interconnection import Model, as_system
+from lmimor.systems.realization import Basis
 from lmimor.systems.system import System
 
 SAMPLING_NOTE = "The error is measured by sampling, which gives a lower estimate."
@@ -73,6 +74,7 @@ class Candidate:
         is_measured: Whether the bound is a measurement that awaits its proof, and no theorem's.
         gap: If accurate Gramians are all that the bound rests on: that of their values at the cut.
         lmi: The LMI solve that went with it, whether or not that gave the model.
+        bases: Each block's, if a projection made the model or its start. None keeps all states.
         start, start_error: What refinement began with, and its error if the model has changed.
     """
 
@@ -98,6 +100,7 @@ class Candidate:
     lmi: "LmiSolve | None" = None
     start: "Candidate | None" = None
     start_error: float | None = None
+    bases: Sequence[Basis | None] = ()
 
     @property
     def bound(self) -> float | None:

@@ -14,6 +14,7 @@ from lmimor.equations.iterations import IteratedFactors
 from lmimor.equations.schur import require_dense_memory
 from lmimor.errors import InputError, SolverError, UnstableError
 from lmimor.measures.low_rank import LOW_RANK_ROUTES, dense_is_affordable, suits_low_rank
+from lmimor.models.family import Family, about_member
 from lmimor.models.interconnection import as_system
 from lmimor.models.partition import Partitioned
 from lmimor.progress import expect, is_long, stage
@@ -44,6 +45,8 @@ class FactoredModel:
 
     # Whether its Gramians are only sketched, so that no dense step may follow.
     is_sketched = False
+    # The members, if it stands for several models with the same states.
+    corners: tuple[Partitioned, ...] = ()
 
     def __init__(
         self, model: Partitioned, gramians: str = "auto", if_unstable: Callable[[str], str] = str
@@ -238,3 +241,41 @@ class FactoredModel:
             return system
         small = project(self.standard.closed_loop(), *self.hankel.basis(count))
         return small if TriangularModel(small).is_stable else system
+
+
+class FactoredFamily(FactoredModel):
+    """Stable models with the same states, as the first of them with the mean of their Gramians."""
+
+    def __init__(self, members: Sequence[FactoredModel]) -> None:
+        super().__init__(members[0].model, "dense")
+        self.members = members
+        self.corners = tuple(each.model for each in members) * (len(members) > 1)
+
+    @classmethod
+    def of(cls, family: Family, blocks: Sequence[int] | None) -> "FactoredFamily":
+        members = []
+        for index, model in enumerate(family):
+            with about_member(index), blas_threads():
+                if not isinstance(model, System) or model.order != family[0].order:
+                    raise InputError(
+                        "One projection needs plain models with the same states. Of a loop, pass "
+                        "the closed_loop(), with its orders as blocks=."
+                    )
+                members.append(FactoredModel(Partitioned.of(model, blocks), "dense", _all_stable))
+                _ = members[-1].form
+        return cls(members)
+
+    @cached_property
+    def factors(self) -> GramianFactors:
+        each, scales = [member.factors for member in self.members], self.members[0].factors.scales
+        Lp = np.hstack([X.Lp * (X.scales / scales)[:, None] for X in each])
+        Lq = np.hstack([X.Lq / (X.scales / scales)[:, None] for X in each])
+        Lp, Lq = (np.transpose(np.linalg.qr(L.T, mode="r")) / np.sqrt(len(each)) for L in (Lp, Lq))
+        return GramianFactors(Lp, Lq, scales)
+
+    def lower_bound(self, order: int) -> float | None:
+        return max(each.lower_bound(order) or 0.0 for each in self.members)
+
+
+def _all_stable(finding: str) -> str:
+    return f"{finding} One projection needs stable members: leave this one out, or stabilize it."

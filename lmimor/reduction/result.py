@@ -1,12 +1,13 @@
 """What every method returns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, cast
 
+import numpy as np
 import scipy.sparse as sp
 
 from lmimor import limits
@@ -16,6 +17,7 @@ from lmimor.certificates.claim import Claim
 from lmimor.certificates.family import FamilyCertificate
 from lmimor.certificates.floor import NORMS as FLOOR_NORMS, replaced
 from lmimor.certificates.gramian_check import Gramians
+from lmimor.certificates.polytope import CONSTANT, MEMBERS, VARYING
 from lmimor.formatting import (
     html_table,
     plain_values,
@@ -41,7 +43,9 @@ from lmimor.reduction.candidate import (
 )
 from lmimor.reduction.evidence import Evidence, Level
 from lmimor.reduction.floor import Floor, floor_of, floor_seconds
+from lmimor.reduction.projection import projection_between
 from lmimor.spelling import printable
+from lmimor.systems.realization import Basis
 from lmimor.systems.system import System
 from lmimor.validation import counted
 
@@ -59,6 +63,11 @@ _LEVELS = {
     "proof": "proof (every rounding error is bounded)",
     "checked": "checked (in floating point; certify=True gives a proof)",
     "estimate": "estimate",
+}
+_COVERS = {
+    MEMBERS: "each member, and nothing between them",
+    CONSTANT: "every constant mixture of the members",
+    VARYING: "every mixture of the members, even one that varies in time",
 }
 _AS_IN_CANDIDATE = ["model", "order", "method", "values", "lower_bound", "stable", "sampled"]
 _AS_IN_CANDIDATE += ["objective", "frequency", "statistics", "rounds"]
@@ -133,6 +142,7 @@ class Reduction(Generic[Reduced]):
     _measurement: Measurement = field(default_factory=Measurement)
     _history: History = field(default_factory=History)
     _members: tuple["Reduction", ...] = ()
+    _bases: Sequence[Basis | None] = ()
 
     @classmethod
     def _of(
@@ -154,6 +164,7 @@ class Reduction(Generic[Reduced]):
             alpha=norm.alpha,
             band=(norm.low, norm.high) if isinstance(norm, Band) else None,
             _claim=claim,
+            _bases=candidate.bases,
             _is_proven=evidence.level == "proof",
             _measurement=candidate.measurement,
             _history=History(candidate.original_order, start, candidate.start_error, candidate.lmi),
@@ -163,6 +174,34 @@ class Reduction(Generic[Reduced]):
     def members(self) -> tuple["Reduction", ...]:
         """For a `Family`, each member's own result, with its bound and side effects."""
         return self._members
+
+    @property
+    def covers(self) -> str | None:
+        """What a `Family`'s bound holds for: "members", "constant mixtures" or "varying mixtures".
+
+        A mixture has the matrices Σ λₖ (Aₖ, Bₖ, Cₖ, Dₖ), with λ ≥ 0 and Σ λₖ = 1, and is compared
+        with that mixture of the reduced members. If λ varies in time, the norm is the L2 gain.
+        """
+        if not self.members or self.bound is None:
+            return None
+        return (
+            self.certificate.covers if isinstance(self.certificate, FamilyCertificate) else MEMBERS
+        )
+
+    @cached_property
+    def projection(self) -> Basis | None:
+        """(left, right), if the model is (left' A right, left' B, C right, D).
+
+        Then left' E right = I, and x ≈ right @ xr. With subsystems or blocks both are block
+        diagonal. It is None if no one projection made the model, as after tuning or residualizing.
+        """
+        if self.members:
+            first, *others = (each.projection for each in self.members)
+            is_common = first and all(x and all(map(np.array_equal, x, first)) for x in others)
+            return first if is_common else None
+        if self._claim is None or not self._bases:
+            return None
+        return projection_between(self._claim.original, self._claim.reduced.model, self._bases)
 
     @cached_property
     def original_norm(self) -> float | None:
@@ -320,6 +359,7 @@ class Reduction(Generic[Reduced]):
         fields["original_norm"] = self.original_norm
         if self.members:
             brief = ("bound", "evidence", "stable", "lower_bound", "original_norm", "notes")
+            fields["covers"] = self.covers
             fields["members"] = [{n: getattr(each, n) for n in brief} for each in self.members]
         fields["parts"] = dict(self.parts)
         fields["rounds"] = [step._asdict() for step in self.rounds]
@@ -352,6 +392,8 @@ class Reduction(Generic[Reduced]):
             lines.append(("original", f"{self.original_norm:.4g}{self._against_original()}"))
         if self.members:
             lines.append(("members", self._each_member()))
+        if self.covers is not None:
+            lines.append(("covers", _COVERS[self.covers]))
         if self.evidence is not None:
             lines.append(("evidence", _LEVELS[self.evidence]))
         floor = vars(self).get("_floor")

@@ -100,7 +100,7 @@ class Objective:
 
     def _goal(self, found: Evaluation) -> tuple[float, list[tuple[Sampled, Array, Array, Array]]]:
         """The soft peak of all its maps, and for each the points that matter, shares and slopes."""
-        peaks = [_soft_peak(found.values(each), self._power) for each in self._goals]
+        peaks = [soft_peak(found.values(each), self._power) for each in self._goals]
         values = np.array([peak[0] for peak in peaks])
         parts = np.exp(self._power * (values - values.max()))
         triples = zip(self._goals, peaks, parts / parts.sum(), strict=True)
@@ -221,7 +221,7 @@ def _overshoot(values: Array, aim: float) -> _Overshoot | None:
     return _Overshoot(float(np.sum(excess**2)), chosen, adjoint(slopes) if flipped else slopes)
 
 
-def _soft_peak(errors: Array, power: float) -> tuple[float, Array, Array, Array]:
+def soft_peak(errors: Array, power: float) -> tuple[float, Array, Array, Array]:
     """The log of the p-norm, the points that matter to it, their shares, and its slopes there."""
     size = float(np.abs(errors).max())
     flipped = errors.shape[1] > errors.shape[2]

@@ -117,5 +117,8 @@ class Basis(NamedTuple):
     left: Array
     right: Array
 
+    def leading(self, count: int) -> "Basis":
+        return Basis(self.left[:, :count], self.right[:, :count])
+
     def then(self, other: "Basis") -> "Basis":
         return Basis(self.left @ other.left, self.right @ other.right)

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg as la
 
 import lmimor
+from lmimor.errors import OutOfTimeError
 from lmimor.lmi import gramian, solvers
 from lmimor.lmi.gramian import GramianLmi
 from lmimor.lmi.inequality import Pencil
@@ -63,7 +64,7 @@ def test_a_rough_solve_still_gives_a_true_bound():
     ("status", "error", "words"),
     [
         ("failed", lmimor.SolverError, "neither solved nor shown to be infeasible"),
-        ("time limit", lmimor.SolverError, "time limit passed"),
+        ("time limit", OutOfTimeError, "time limit passed"),
         ("infeasible", lmimor.InfeasibleError, "checked dual certificate"),
     ],
 )

@@ -30,6 +30,8 @@ class ProgramSize:
     order: int
     unknowns: int
     cones: tuple[int, ...]
+    # Whether the cones are the layers of a stack, and no cliques.
+    is_stack: bool = False
 
     @property
     def _dimensions(self) -> list[float]:
@@ -38,11 +40,15 @@ class ProgramSize:
     @property
     def splits(self) -> bool:
         """Whether the native solver is faster on the cliques than on the whole inequality."""
-        return len(self.cones) > 1 and self._split_work < self._whole_work
+        return len(self.cones) > 1 and not self.is_stack and self._split_work < self._whole_work
 
     @property
     def _whole_work(self) -> float:
-        return self.unknowns**3 / 3 + 40.0 * self.unknowns * self.order**2
+        return self.unknowns**3 / 3 + 40.0 * self._layers * self.unknowns * self.order**2
+
+    @property
+    def _layers(self) -> int:
+        return len(self.cones) if self.is_stack else 1
 
     @property
     def _split_work(self) -> float:
@@ -55,7 +61,7 @@ class ProgramSize:
                 5e6 + 50.0 * max(self._dimensions) ** 2
             )
         if solver == "native":
-            return native_memory(self.order, self.unknowns)
+            return native_memory(self.order, self.unknowns, self._layers)
         if solver == "scs":
             # A first-order solver holds little more than the coefficients.
             return 1e7 + sum(60.0 * rows**3 for rows in self.cones)

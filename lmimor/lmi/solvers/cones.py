@@ -1,4 +1,4 @@
-"""An LMI as explicit cones: one if it is dense, and one for each clique if it is sparse.
+"""An LMI as explicit cones: one for each dense layer, or for each clique if it is sparse.
 
 A sparse matrix with a chordal pattern is semidefinite exactly when it is a sum of semidefinite
 matrices on its cliques. Splitting here, not in the solver, keeps memory linear in the size of a
@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmimor.arrays import Array, Matrix, slices
-from lmimor.lmi.pattern import Pattern
 from lmimor.lmi.program import Program
 from lmimor.lmi.solvers.chordal import clique_tree
 
@@ -33,8 +32,13 @@ class Cone:
 
 
 def split_into_cones(program: Program) -> list[Cone]:
+    layers = range(len(program.inequality.layers()))
+    return [cone for layer in layers for cone in _cones_of(program, layer)]
+
+
+def _cones_of(program: Program, layer: int) -> list[Cone]:
     size, count = program.inequality.size, program.count
-    i, j, column, value = _entries(program)
+    i, j, column, value = _entries(program, layer)
     sizes = list(program.blocks) * (size // sum(program.blocks)) if program.is_sparse else [size]
     owner = np.repeat(np.arange(len(sizes)), sizes)
     edges = np.divmod(np.unique(owner[i] * len(sizes) + owner[j]), len(sizes))
@@ -82,36 +86,23 @@ def join_duals(cones: Sequence[Cone], duals: Sequence[Array], size: int) -> Matr
     return sp.csr_array((values, (i, j)), shape=(size, size))
 
 
-def _entries(program: Program) -> tuple[Array, ...]:
+def _entries(program: Program, layer: int) -> tuple[Array, ...]:
     """(i, j, column, value) of a matrix that gives M when added to its transpose.
 
     Columns number the parameters; the two after them hold the constant and the identity.
     """
-    inequality, count = program.inequality, program.count
+    inequality, count = program.inequality.layers()[layer], program.count
+    constant = program.constant if program.constant.ndim == 2 else program.constant[layer]
     factors = [sp.csc_array(factor) for factor in inequality.factors]
     parts = []
     for unknown, left, right, weight in inequality.terms:
-        k, m, parameter, coefficient = _basis_entries(program.patterns[unknown])
+        k, m, parameter, coefficient = program.patterns[unknown].entries()
         i, j, entry, value = _outer_products(factors[left][:, k], factors[right][:, m])
-        column = program.spans[unknown].start + parameter[entry]
+        column = program.span(unknown, layer).start + parameter[entry]
         parts.append((i, j, column, weight * coefficient[entry] * value))
-    for column, matrix in ((count, program.constant), (count + 1, sp.eye_array(inequality.size))):
+    for column, matrix in ((count, constant), (count + 1, sp.eye_array(inequality.size))):
         fixed = sp.coo_array(matrix)
         parts.append((fixed.row, fixed.col, np.full(fixed.nnz, column), fixed.data / 2))
-    return tuple(np.concatenate(part) for part in zip(*parts, strict=True))
-
-
-def _basis_entries(pattern: Pattern) -> tuple[Array, ...]:
-    """(row, column, parameter, coefficient) of every entry of the pattern's basis matrices."""
-    free = np.arange(len(pattern.rows))
-    ones = np.ones(len(free))
-    parts = [
-        (pattern.rows, pattern.columns, free, ones),
-        (pattern.columns, pattern.rows, free, ones),
-    ]
-    if pattern.tied is not None:
-        tied = np.flatnonzero(pattern.tied)
-        parts.append((tied, tied, np.full(len(tied), len(free)), pattern.tied[tied]))
     return tuple(np.concatenate(part) for part in zip(*parts, strict=True))
 
 

@@ -55,7 +55,7 @@ def solve_with_cvxpy(program: Program, settings: SolverSettings) -> Solution:
     cost = program.cost / np.abs(program.cost).max()
     constraints = [_semidefinite(cone, x, cone.constant) for cone in cones]
     problem = cp.Problem(cp.Minimize(cost @ x[: program.count]), constraints)
-    solved = _run(problem, settings, split=program.is_sparse) and np.isfinite(x.value).all()
+    solved = run_problem(problem, settings, split=program.is_sparse) and np.isfinite(x.value).all()
     if time.monotonic() > settings.deadline and problem.status != cp.OPTIMAL:
         status = "time limit"
     elif problem.status == cp.OPTIMAL:
@@ -82,20 +82,20 @@ def solve_with_cvxpy(program: Program, settings: SolverSettings) -> Solution:
 def _is_refuted(program: Program, cones: list[Cone], settings: SolverSettings) -> bool:
     """Whether a checked dual matrix proves that the program has no solution.
 
-    Few solvers return their dual for an infeasible problem, and none accurately, so for a single
-    cone the native solver finds one. For many cones it is the dual of the least t with
+    Few solvers return their dual for an infeasible problem, and none accurately, so for dense
+    cones the native solver finds one. For many cliques it is the dual of the least t with
     M + t I ≥ 0, which always exists.
     """
     import cvxpy as cp
 
-    if len(cones) == 1:
+    if len(cones) == 1 or not program.is_sparse:
         verdict = solve_native(program, replace(settings, tolerance=np.inf))
         return verdict.statistics.status == "infeasible"
 
     x, t = cp.Variable(cones[0].matrix.shape[1]), cp.Variable(nonneg=True)
     constraints = [_semidefinite(cone, x, cone.constant + t * cone.identity) for cone in cones]
     problem = cp.Problem(cp.Minimize(t), constraints)
-    if not _run(problem, replace(settings, tolerance=1e-9), split=program.is_sparse):
+    if not run_problem(problem, replace(settings, tolerance=1e-9), split=program.is_sparse):
         return False
     duals = [np.atleast_2d(constraint.dual_value) for constraint in constraints]
     Z = join_duals(cones, duals, program.inequality.size)
@@ -130,7 +130,7 @@ def _options(settings: SolverSettings, *, split: bool) -> dict[str, Any]:
     return options | limit | dict(settings.options)
 
 
-def _run(problem: Any, settings: SolverSettings, *, split: bool) -> bool:
+def run_problem(problem: Any, settings: SolverSettings, *, split: bool) -> bool:
     """Solve, and say whether the solver left a point."""
     import cvxpy as cp
 

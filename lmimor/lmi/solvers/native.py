@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method for one LMI, whole or split into cliques.
+"""A primal-dual interior-point method for an LMI: whole, a stack of them, or split into cliques.
 
 It follows the central path from an infeasible start, with Nesterov-Todd scaling and Mehrotra's
 corrector. The two sides take their own step lengths, so the LMI itself holds exactly from the first
@@ -42,9 +42,9 @@ _CORRECTED_UNKNOWNS, _EXTRA_CORRECTORS = 400, 2
 _ROUGH_ACCURACY, _MOST_REFINEMENTS = 1e-4, 6
 
 
-def native_memory(order: int, unknowns: int) -> float:
+def native_memory(order: int, unknowns: int, layers: int = 1) -> float:
     """Bytes at the peak: the Schur complement, BLAS's panels of it, and many n×n matrices."""
-    return 2e6 + 8.0 * unknowns**2 + 3500.0 * unknowns + 1200.0 * order**2
+    return 2e6 + 8.0 * unknowns**2 + 3500.0 * unknowns + 1200.0 * layers * order**2
 
 
 def solve_native(program: Program, settings: SolverSettings) -> Solution:
@@ -63,7 +63,9 @@ def solve_native(program: Program, settings: SolverSettings) -> Solution:
         state.primal_residual,
         state.dual_residual,
     )
-    return Solution(program.values(x, sparse=program.is_sparse) if feasible else None, statistics)
+    if not feasible:
+        return Solution(None, statistics)
+    return Solution(program.values(x, sparse=program.is_sparse), statistics, x)
 
 
 @dataclass(frozen=True)

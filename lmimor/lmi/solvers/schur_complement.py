@@ -54,18 +54,18 @@ class SchurComplement:
     def use_double_precision(self) -> None:
         self._buffer = self._double
 
-    def factor(self, scaled: Inequality) -> bool:
-        """Assemble and factor H for the scaled inequality. False if it is not definite."""
+    def factor(self, scaled: Inequality, rows: Array | None = None) -> bool:
+        """Assemble H, with any scaled linear `rows`, and factor it. False if it is not definite."""
         if self.is_rough:
             with np.errstate(all="ignore"):  # an overflow fails the factorization or the refinement
-                self._assemble(scaled)
+                self._assemble(scaled, rows)
                 self._buffer.flat[:: len(self._buffer) + 1] *= 1 + _SINGLE_SHIFT
             if self._cholesky():
                 return True
             self.use_double_precision()
         H = self._buffer
         for self._shift in range(self._shift, len(SHIFTS)):  # noqa: B020  (later ones are worse)
-            self._assemble(scaled)
+            self._assemble(scaled, rows)
             H.flat[:: len(H) + 1] *= 1 + SHIFTS[self._shift]
             if self._cholesky():
                 return True
@@ -83,16 +83,26 @@ class SchurComplement:
         with blas_threads(len(lower)) if len(lower) >= _THREADED_UNKNOWNS else nullcontext():
             return bool(potrf(lower, lower=1, clean=0, overwrite_a=1)[1] == 0)
 
-    def _assemble(self, scaled: Inequality) -> None:
-        program = self._program
-        stacked = np.hstack(scaled.factors)
-        count, order = len(scaled.factors), scaled.factors[0].shape[1]
-        gram = (stacked.T @ stacked).reshape(count, order, count, order)
-        for (row_name, column_name), (first, second, weights) in self._products.items():
-            G = gram[first[:, 0], :, first[:, 1]] * weights[:, None, None]
-            K = gram[second[:, 0], :, second[:, 1]]
-            G, K = (X.swapaxes(0, 1).astype(self._buffer.dtype, order="C") for X in (G, K))
-            self._fill(row_name, column_name, G, K)
+    def _assemble(self, scaled: Inequality, rows: Array | None) -> None:
+        program, layers = self._program, scaled.layers()
+        count, order = len(scaled.factors), scaled.factors[0].shape[-1]
+        if len(layers) > 1 or rows is not None:  # some blocks are zero, and hold the last factor
+            self._buffer[:] = 0
+        # Layers that share two unknowns add up in one block.
+        blocks: dict[tuple[str, str, int, int], list[tuple[Array, Array]]] = defaultdict(list)
+        for index, layer in enumerate(layers):
+            stacked = np.hstack(layer.factors)
+            gram = (stacked.T @ stacked).reshape(count, order, count, order)
+            for (down, across), (first, second, weights) in self._products.items():
+                G = gram[first[:, 0], :, first[:, 1]] * weights[:, None, None]
+                starts = program.span(down, index).start, program.span(across, index).start
+                blocks[down, across, *starts].append((G, gram[second[:, 0], :, second[:, 1]]))
+        for (down, across, top, left), pairs in blocks.items():
+            G, K = (
+                np.concatenate(X).swapaxes(0, 1).astype(self._buffer.dtype, order="C")
+                for X in zip(*pairs, strict=True)
+            )
+            self._fill(down, across, self._buffer[top:, left:], G, K)
         for name, pattern in program.patterns.items():
             if pattern.tied is not None:
                 index = program.spans[name].stop - 1
@@ -100,12 +110,14 @@ class SchurComplement:
                 column = program.gradient(scaled.adjoint(image))
                 self._buffer[:index, index] = column[:index]
                 self._buffer[index, index:] = column[index:]
+        if rows is not None:
+            syrk = la.blas.ssyrk if self.is_rough else la.blas.dsyrk
+            syrk(1.0, rows.T, beta=1.0, c=self._buffer.T, lower=1, overwrite_c=1)
 
-    def _fill(self, row_name: str, column_name: str, G: Array, K: Array) -> None:
+    def _fill(self, row_name: str, column_name: str, block: Array, G: Array, K: Array) -> None:
         """H[(i, j), (k, l)] = Σₜ G[i, t, k] K[j, t, l] + G[j, t, k] K[i, t, l]."""
         program = self._program
         down, across = program.patterns[row_name], program.patterns[column_name]
-        block = self._buffer[program.spans[row_name], program.spans[column_name]]
         order, width = across.size, len(across.rows)
         pairs = np.column_stack([down.rows, down.columns])
         step = max(4, _BATCH_ENTRIES // order**2)
@@ -121,13 +133,21 @@ class SchurComplement:
 
 
 class WholeSystem:
-    """The Newton system of a program as one dense cone: a stack of one matrix."""
+    """The Newton system of a program as dense cones: one for each layer of its inequality.
+
+    Linear constraints lie on the diagonals of further layers, which ones fill up.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program = replace(program, inequality=program.inequality.mapped(dense))
         self._schur = SchurComplement(self._program)
         self._scaled = self._program.inequality
-        self.count, self.shape = program.count, (1, program.inequality.size)
+        size, self._layers = self._scaled.size, len(self._scaled.layers())
+        self._rows: Array = program.linear.rows if program.linear else np.zeros((0, program.count))
+        offsets = program.linear.offsets if program.linear else np.zeros(0)
+        self._offsets = np.append(offsets, np.ones(-len(offsets) % size)).reshape(-1, size)
+        self._scaling = np.zeros((0, size, size))
+        self.count, self.shape = program.count, (self._layers + len(self._offsets), size)
         self.solve = self._schur.solve
         self.use_double_precision = self._schur.use_double_precision
 
@@ -136,20 +156,37 @@ class WholeSystem:
         return self._schur.is_rough
 
     def scale(self, scaling: Array) -> Array:
-        self._scaled = self._program.inequality.mapped(scaling[0].__matmul__)
-        return np.asarray(scaling @ self._program.constant @ scaling.mT)
+        own, self._scaling = scaling[: self._layers], scaling[self._layers :]
+        self._scaled = self._program.inequality.mapped(self._of_inequality(own).__matmul__)
+        return self._with_rows(own @ self._program.constant @ own.mT, self._offsets)
 
     def apply(self, x: Array) -> Array:
-        return np.asarray(self._scaled.linear_part(self._program.values(x)))[None]
+        image = np.asarray(self._scaled.linear_part(self._program.values(x)))
+        return self._with_rows(image if image.ndim > 2 else image[None], self._rows @ x)
 
     def adjoint(self, Z: Array) -> Array:
-        return self._program.gradient(self._scaled.adjoint(Z[0]))
+        total = self._program.gradient(self._scaled.adjoint(self._of_inequality(Z)))
+        if not len(self._rows):
+            return total
+        diagonals = (self._scaling * (Z[self._layers :] @ self._scaling)).sum(axis=1)
+        return np.asarray(total + diagonals.ravel()[: len(self._rows)] @ self._rows)
 
     def is_refuted_by(self, Z: Array, largest: float) -> bool:
-        return self._program.is_refuted_by(Z[0], largest)
+        return self._program.is_refuted_by(self._of_inequality(Z), largest)
 
     def factor(self) -> bool:
-        return self._schur.factor(self._scaled)
+        sizes = (self._scaling**2).sum(axis=1).ravel()[: len(self._rows), None]
+        return self._schur.factor(self._scaled, sizes * self._rows if len(sizes) else None)
+
+    def _of_inequality(self, stack: Array) -> Array:
+        return stack[: self._layers] if self._program.inequality.source.ndim > 2 else stack[0]
+
+    def _with_rows(self, layers: Array, diagonals: Array) -> Array:
+        if not len(self._rows):
+            return layers
+        diagonals = np.pad(diagonals.ravel(), (0, self._offsets.size - diagonals.size))
+        scaled = self._scaling * diagonals.reshape(len(self._offsets), 1, -1)
+        return np.concatenate([layers, scaled @ self._scaling.mT])
 
 
 def _kronecker_products(

@@ -24,11 +24,12 @@ class SubsystemAnalysis(Analysis):
         return values
 
     def _truncate(self, orders: Orders) -> Candidate:
-        return self.unbounded(self._projected(orders, orders))
+        bases = self._bases(orders, orders)
+        return self.unbounded(self._source.model.project(bases), bases=bases)
 
     def residualized(self, orders: Orders, frequency: float = 0.0) -> Candidate:
         """The weak states follow the others at s = `frequency`, or z = 1. There nothing changes."""
-        whole = self._projected(orders, self._source.model.blocks)
+        whole = self._source.model.project(self._bases(orders, self._source.model.blocks))
         point, name = (1.0, "z") if whole.model.is_discrete else (frequency, "s")
         reduced = whole.truncate(tuple(map(min, orders, whole.blocks)), point)
         note = f"The discarded states are residualized at {name} = {point:.4g}, which changes D."
@@ -38,15 +39,14 @@ class SubsystemAnalysis(Analysis):
         """A result without a bound."""
         return self._result(reduced, None, stable=self._is_stable(reduced.model), **fields)
 
-    def _projected(self, orders: Orders, counts: Orders) -> Partitioned:
-        """On up to `counts` balanced states of each block that `orders` does not leave whole."""
+    def _bases(self, orders: Orders, counts: Orders) -> list[Basis | None]:
+        """Up to `counts` balanced states of each block that `orders` does not leave whole."""
         original = self._source.model
         blocks = zip(self._source.balancings, orders, counts, original.blocks, strict=True)
-        bases: list[Basis | None] = [
+        return [
             None if order == size else balancing.basis(min(count, balancing.count_above()))
             for balancing, order, count, size in blocks
         ]
-        return original.project(bases)
 
 
 class SubsystemStarts(SubsystemAnalysis):

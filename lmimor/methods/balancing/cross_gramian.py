@@ -24,7 +24,7 @@ from lmimor.reduction.orders import Order, Orders, Tolerance
 from lmimor.reduction.result import Reduction
 from lmimor.resources import blas_threads
 from lmimor.systems.balancing import balance_blocks, merge_close, twice_the_tail
-from lmimor.systems.realization import project
+from lmimor.systems.realization import Basis, project
 from lmimor.systems.triangular import TriangularModel
 
 # G is symmetric if the Hankel norm of G - G' is below this share of its own.
@@ -64,6 +64,7 @@ class CrossGramianAnalysis(Analysis):
                 f'{inputs} and {outputs}. Use method="balanced", which takes any shape.'
             )
         self._system = G = source.form.system
+        self._last_bases: list[Basis] = []
         with stage("computing the cross-Gramian"), blas_threads(source.model.order):
             X = solve_sylvester(G.A, G.A, G.B @ G.C, discrete=G.is_discrete)
             size = largest_entry(X) or 1.0
@@ -123,18 +124,20 @@ class CrossGramianAnalysis(Analysis):
         reduced = project(self._system, dominant.left, dominant.right)
         if reduced.order != order or (self._is_symmetric and not is_stable(reduced)):
             return None
+        scales = self._source.form.scales[:, None]
+        self._last_bases = [Basis(dominant.left / scales, dominant.right * scales)]
         return Partitioned.of(reduced)
 
     def _conclude(self, reduced: Partitioned) -> Candidate:
-        system = reduced.closed_loop()
+        system, bases = reduced.closed_loop(), self._last_bases
         if not self._is_symmetric:
             stable = is_stable(system)
             notes = ["The model is not symmetric, so the cross-Gramian gives no bound."]
             notes += [] if stable else ['The reduced model is unstable. Try method="balanced".']
-            return self._result(reduced, None, stable=stable, notes=tuple(notes))
+            return self._result(reduced, None, stable=stable, notes=tuple(notes), bases=bases)
         # Gramian factors give small values more accurately than X does.
         tail = twice_the_tail(merge_close(self._source.hankel.values[reduced.order :], EQUAL))
-        return self._result(reduced, [BoundPart("truncation", tail), NO_ROUNDING])
+        return self._result(reduced, [BoundPart("truncation", tail), NO_ROUNDING], bases=bases)
 
 
 CROSS_GRAMIAN = Method("cross-gramian", CrossGramianAnalysis)

@@ -48,10 +48,11 @@ class EnnsAnalysis(Analysis):
         return self._cascade.lower_bound(order + sum(self._weights.orders))
 
     def _truncate(self, orders: Orders) -> Candidate:
-        reduced = self._projector._project(min(orders[0], self._projector._balancing.count_above()))
+        order = min(orders[0], self._projector._balancing.count_above())
+        reduced, bases = self._projector._project(order), [self._projector._kept_basis(order)]
         stable = is_stable(reduced.model)
         note = 'The reduced model is unstable. method="extended" gives a stable one, with a bound.'
-        return self._result(reduced, None, stable=stable, notes=() if stable else (note,))
+        return self._result(reduced, None, stable=stable, notes=(note,) * (not stable), bases=bases)
 
 
 class _WeightedSource(FactoredModel):

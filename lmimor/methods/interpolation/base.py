@@ -25,7 +25,7 @@ from lmimor.reduction.orders import Orders, Request, lowest_order
 from lmimor.resources import blas_threads
 from lmimor.systems.descriptor import proper_form
 from lmimor.systems.operators import OperatorModel, is_large, operator_model
-from lmimor.systems.realization import well_scaled
+from lmimor.systems.realization import Basis, rescale, standard_form, state_scales
 from lmimor.systems.system import System
 
 # Up to this order a sparse model is quicker as a dense one.
@@ -45,6 +45,10 @@ class ProjectionAnalysis(Analysis):
 
     # The search for `tol` ends here.
     _highest_order: int
+
+    # The bases of the latest projection, in the model's states, and the scales of the operators'.
+    _last_bases: Sequence[Basis] = ()
+    _scales: Array | float = 1.0
 
     def __init__(self, source: FactoredModel, *, keep_states: bool = False) -> None:
         super().__init__(source)
@@ -80,7 +84,10 @@ class ProjectionAnalysis(Analysis):
                 return operator_model(G)
             return OperatorModel(SparsePencil(G.A, G.E), G.B, G.C, G.D, G.dt)
         if self._proper is not None:
-            G = self._proper if keep_states else well_scaled(self._proper)
+            G = self._proper
+            if not keep_states:
+                self._scales = state_scales(G := standard_form(G))[:, None]
+                G = rescale(G, self._scales[:, 0])
         pencil = DensePencil(dense(G.A), None if G.E is None else dense(G.E))
         return OperatorModel(pencil, G.B, G.C, G.D, G.dt)
 
@@ -111,6 +118,7 @@ class ProjectionAnalysis(Analysis):
         order = int(np.sum(np.minimum(rows, columns) > _ROUNDING))
         if order < len(A):
             left, right = left[:, :order].T, right[:order].T
+            W, V = W @ left.T, V @ right
             A, E, B, C = left @ A @ right, left @ E @ right, left @ B, C @ right
         U, values, Vt = la.svd(E)
         kept = values > _ROUNDING * size_E
@@ -118,6 +126,7 @@ class ProjectionAnalysis(Analysis):
         scales = np.where(kept, values, size_E) ** -0.5
         left, right = (U * scales).T, Vt.T * scales
         reduced = self._system.replace(A=left @ A @ right, B=left @ B, C=C @ right, D=D, E=None)
+        self._last_bases = [Basis(W @ left.T / self._scales, V @ right * self._scales)]
         return reduced if kept.all() else _with_algebraic(reduced, int(kept.sum()), size_A / size_E)
 
     def _serve(self, request: Request) -> Candidate:
@@ -172,6 +181,7 @@ class ProjectionAnalysis(Analysis):
             sampled=sampled,
             stable=stable,
             notes=tuple(notes),
+            bases=self._last_bases,
         ).measured_by(partial(measure, reduced))
 
     def _search(self, tol: float) -> Candidate:

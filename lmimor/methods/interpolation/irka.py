@@ -134,6 +134,7 @@ class IrkaAnalysis(ProjectionAnalysis):
             # The cost is a difference of squares, so it resolves no less than this.
             if best is None or sweep.cost <= best[0] + 1e-13 * abs(best[0]):
                 best = sweep.cost, model, f"iterate {count}, where {residual}"
+                bases = self._last_bases
             settled = change if np.isinf(sweep.cost) else max(change, sweep.residual)
             if settled <= self._convergence or sweep.residual <= _EXACT:
                 if np.isfinite(sweep.cost) or sweep.residual <= _EXACT:
@@ -149,6 +150,7 @@ class IrkaAnalysis(ProjectionAnalysis):
             raise BreakdownError(
                 f'IRKA has no result: {ending}. Change the order, or use method="krylov".'
             )
+        self._last_bases = bases
         which = "the stable one with the least H2 error" if best[0] < np.inf else "the last"
         return best[1], Caution(
             f"IRKA did not converge: {ending}. The result is not H2-optimal. "

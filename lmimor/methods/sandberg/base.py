@@ -21,6 +21,7 @@ from lmimor.progress import stage
 from lmimor.reduction.analysis import Analysis
 from lmimor.reduction.candidate import BoundPart, Candidate
 from lmimor.reduction.orders import Orders
+from lmimor.systems.realization import Basis
 from lmimor.systems.system import System
 
 
@@ -91,6 +92,10 @@ class LmiAnalysis(Analysis):
         return partly.truncate(
             tuple(map(min, orders, partly.blocks)), space.statement.matching_point
         )
+
+    def _kept_bases(self, space: Workspace, orders: Orders) -> list[Basis | None]:
+        blocks = zip(space.bases, orders, self._source.model.blocks, strict=True)
+        return [None if order == size else basis.leading(order) for basis, order, size in blocks]
 
     def _certified(
         self, certificate: GramianCertificate, notes: tuple[str, ...], **fields: Any

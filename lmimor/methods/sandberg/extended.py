@@ -13,12 +13,13 @@ from lmimor.methods.method import Method
 from lmimor.methods.sandberg.basis import checked_basis, named_basis
 from lmimor.methods.sandberg.bilinear_frequency import checked_frequency
 from lmimor.methods.sandberg.planner import LmiOptions, Planner
+from lmimor.methods.sandberg.polytope import PolytopeAnalysis
 from lmimor.methods.sandberg.search import Steps
 from lmimor.methods.sandberg.tight import TightAnalysis
 from lmimor.methods.sandberg.trace import analyze_by_trace
 from lmimor.options import SandbergOptions
 from lmimor.reduction.analysis import Analysis
-from lmimor.reduction.factorizations import FactoredModel
+from lmimor.reduction.factorizations import FactoredFamily, FactoredModel
 from lmimor.reduction.orders import Order, Orders, Tolerance
 from lmimor.reduction.result import Reduction
 from lmimor.systems.descriptor import has_singular_E
@@ -46,6 +47,9 @@ def extended(
     pre-reduction, and Gr is stable.
     Reference: Sandberg, "An extension to balanced truncation with application to structured model
     reduction".
+
+    The members of a `Family` are the corners of a polytope, with R and S in common. The result's
+    `covers` says whether the bound holds for their mixtures too.
 
     Args:
         objective: "tight" (default) makes the discarded values equal and as small as it can.
@@ -105,6 +109,18 @@ def analyze_with_lmis(
     tie: bool = True,
 ) -> Analysis:
     effort = min(effort, _BOUNDLESS_EFFORT)
+    if isinstance(source, FactoredFamily):
+        if (
+            prereduce not in (None, False)
+            or pattern == "graph"
+            or not isinstance(basis, str)
+            or basis not in ("auto", "trace")
+        ):
+            raise InputError(
+                "A family's LMIs take all its states, with a full P, and start from the least "
+                "trace. Leave out prereduce, pattern and basis."
+            )
+        prereduce, pattern, basis = False, "full", "auto"
     options = LmiOptions(
         kind,
         solver_settings(solver, time_limit, solver_options),
@@ -123,11 +139,12 @@ def analyze_with_lmis(
         raise InputError("rounds=0 with tie=False leaves no step to run. Allow one of them.")
     planner.require_affordable_for(0)
     planner.limit_network_work()
-    if objective == "tight":
-        return TightAnalysis(planner, steps)
-    if rounds is not None or not tie or not steps.starts_from("auto"):
+    is_tight = objective == "tight"
+    if not is_tight and (rounds is not None or not tie or not steps.starts_from("auto")):
         raise InputError('basis, rounds and tie are steps of objective="tight". Leave them out.')
-    return analyze_by_trace(planner)
+    if isinstance(source, FactoredFamily):
+        return PolytopeAnalysis(planner, steps if is_tight else None)
+    return TightAnalysis(planner, steps) if is_tight else analyze_by_trace(planner)
 
 
 def _checked_prereduction(source: FactoredModel, prereduce: Any) -> Orders | int | None:

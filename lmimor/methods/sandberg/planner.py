@@ -73,19 +73,19 @@ class Planner:
 
     def __init__(self, source: FactoredModel, options: LmiOptions) -> None:
         self.source, self.options = source, options
-        self._settings = options.settings
+        self.settings = options.settings
 
     def start_clock(self) -> None:
         """Give the workspaces made from now on the whole time limit."""
         seconds = self.options.time_limit or np.inf
         ends = time.monotonic() + seconds
-        if self._settings.is_patient:
+        if self.settings.is_patient:
             ends = min(ends, deadline())
-        self._settings = replace(self._settings, deadline=ends)
+        self.settings = replace(self.settings, deadline=ends)
 
     def be_patient(self) -> None:
         """Share the whole call's time limit, but never end without a solution because of it."""
-        self._settings = replace(self._settings, is_patient=True)
+        self.settings = replace(self.settings, is_patient=True)
 
     def limit_network_work(self) -> None:
         """Refuse a network's slow LMIs from now on, unless a time limit says the user will wait."""
@@ -131,9 +131,10 @@ class Planner:
 
     def require_affordable(self, blocks: Orders) -> None:
         """Refuse LMIs on blocks of these sizes if they cannot fit, before anything is allocated."""
-        size = Structure(self.options.kind, blocks, self.links(blocks)).size()
+        corners = len(self.source.corners) or 1
+        size = Structure(self.options.kind, blocks, self.links(blocks), corners=corners).size()
         name, is_many = self.options.settings.name, len(blocks) >= MANY_BLOCKS
-        size.require_memory(name, f"Use {USE_DEFAULT}." if is_many else _TOO_LARGE)
+        size.require_memory(name, f"Use {USE_DEFAULT}." if is_many or corners > 1 else _TOO_LARGE)
         if size.work(name) <= self.options.most_work:
             return
         remedy = _TOO_SLOW_NETWORK if is_many else _TOO_SLOW
@@ -215,8 +216,9 @@ class Planner:
         self.require_affordable(working.blocks)
         links = self.links(working.blocks)
         frequency = options.frequency or typical_frequency(working)
-        statement = Statement(working, options.kind, frequency, sparse=links is not None)
-        return Workspace(statement, values, bases, links, self._settings, [])
+        corners = tuple(each.project(bases) for each in self.source.corners)
+        statement = Statement(working, options.kind, frequency, links is not None, corners)
+        return Workspace(statement, values, bases, links, self.settings, [])
 
     @cached_property
     def _graph(self) -> Links:

@@ -66,14 +66,16 @@ class TightAnalysis(LmiAnalysis):
                 raise InfeasibleError(f"{search.failure} The time limit left other steps untried.")
             raise search.failure
         winner, notes = min(candidates, key=lambda each: each.bound), search.notes
+        bases = self._kept_bases(search.best or space, orders)
         if winner is classical:
+            bases = [self._source.hankel.basis(winner.reduced.order)]
             notes = ("The ordinary Gramians gave the best bound, so this is balanced truncation.",)
         was_stopped = any(record.status == "time limit" for record in space.log)
         if was_stopped or (search.rounds and time.monotonic() > space.settings.deadline):
             notes += ("The time limit cut the search short, so a tighter bound may exist.",)
         values = self._source.shown(self._values_of(winner))
         return self._certified(
-            winner, notes, values=values, statistics=tuple(space.log), rounds=rounds
+            winner, notes, values=values, statistics=tuple(space.log), rounds=rounds, bases=bases
         )
 
     def _values_of(self, certificate: GramianCertificate) -> Sequence[Array]:

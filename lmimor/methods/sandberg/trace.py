@@ -9,8 +9,9 @@ from lmimor.errors import InfeasibleError
 from lmimor.lmi.structure import MANY_BLOCKS
 from lmimor.methods.sandberg.base import LmiAnalysis
 from lmimor.methods.sandberg.planner import Planner
-from lmimor.methods.sandberg.workspace import Workspace
+from lmimor.methods.sandberg.workspace import Workspace, skew_states
 from lmimor.progress import stage
+from lmimor.reduction.analysis import BadCutError
 from lmimor.reduction.candidate import Candidate
 from lmimor.reduction.orders import Orders
 
@@ -34,8 +35,18 @@ class GramianAnalysis(LmiAnalysis):
         return self._space.statement.model.split(self._space.values)
 
     def _truncate(self, orders: Orders) -> Candidate:
+        proof, blocks = self._space.proof, self._space.blocks
+        if proof is not None and self.objective == "custom":
+            skew = self._space.statement.model.split(skew_states(proof.gramians, proof.values))
+            least = tuple(int(part.sum()) for part in skew)
+            if np.less(orders, least).any():
+                raise BadCutError(
+                    "R or S is not symmetric on a state that would be discarded. Keep at least "
+                    f"{least if len(blocks) > 1 else least[0]} states, or make them symmetric."
+                )
         certificate = self._certify(self._space, orders)
-        return self._certified(certificate, self._notes, statistics=tuple(self._space.log))
+        bases, log = self._kept_bases(self._space, orders), tuple(self._space.log)
+        return self._certified(certificate, self._notes, statistics=log, bases=bases)
 
 
 def analyze_by_trace(planner: Planner) -> GramianAnalysis:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from lmimor.arrays import Array, Matrix, block_diagonal
+from lmimor.arrays import Array, Matrix, block_diagonal, largest_entry, slices
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians, Statement, balance_gramians
 from lmimor.errors import CertificateError
 from lmimor.lmi.gramian import GramianLmi
@@ -23,6 +23,8 @@ from lmimor.systems.realization import Basis
 _EQUAL = 1e-6
 # The share by which repairs may raise the values for that.
 _MERGING_COST = 1e-3
+# A skew part below this share of a state's value is taken for the solver's error.
+_SKEW = 1e-5
 # A network's Gramians that exceed the expected ones by this factor would prove nothing of use.
 _USELESS = 1e6
 
@@ -51,7 +53,8 @@ class Workspace:
         return self.statement.model.blocks
 
     def structure(self, kept: Orders | None = None) -> Structure:
-        return Structure(self.statement.kind, self.blocks, self.links, kept)
+        corners = len(self.statement.corners) or 1
+        return Structure(self.statement.kind, self.blocks, self.links, kept, corners)
 
     def at_frequency(self, frequency: float | None) -> "Workspace":
         return replace(self, statement=replace(self.statement, frequency=frequency), proof=None)
@@ -114,6 +117,7 @@ class Workspace:
                 if np.any(values > allowed):
                     break
             bases = [balancing.basis() for balancing in balancings]
+            bases, values = _skew_first(gramians, bases, values)
             moved = replace(
                 self,
                 statement=self.statement.projected(bases),
@@ -152,9 +156,11 @@ class Workspace:
         return replace(self, settings=replace(self.settings, largest=_USELESS))
 
     def _proved_diagonal(self, gramians: Gramians, values: Array) -> "Workspace":
-        R = self.diagonal(values)
+        R = S = self.diagonal(values)
+        if (skew := skew_states(gramians, values)).any():
+            R, S = (R + np.outer(skew, skew) * (X - X.T) / 2 for X in (gramians.R, gramians.S))
         return replace(
-            self, values=values, proof=CheckedGramians(self.statement, self._with(gramians, R, R))
+            self, values=values, proof=CheckedGramians(self.statement, self._with(gramians, R, S))
         )
 
     def _with(self, gramians: Gramians, R: Matrix, S: Matrix) -> Gramians:
@@ -173,6 +179,24 @@ _BEYOND_REPAIR = (
     "The Gramians violate their inequalities by more than a small repair can mend, so they prove "
     "no bound. Solve more accurately, or scale the model. Of the solvers, SCS is the least exact."
 )
+
+
+def skew_states(balanced: Gramians, values: Array) -> Array:
+    """A mask of the states on which R or S is not symmetric. They cannot be discarded."""
+    skew, sizes = abs(balanced.R - balanced.R.T) + abs(balanced.S - balanced.S.T), values**-0.5
+    return np.asarray(sizes * (skew @ sizes) > _SKEW)
+
+
+def _skew_first(gramians: Gramians, bases: list[Basis], values: Array) -> tuple[list[Basis], Array]:
+    if not any(largest_entry(X - X.T) for X in (gramians.R, gramians.S)):
+        return bases, values
+    skew = skew_states(gramians.transformed(bases), values)
+    spans = slices([basis.left.shape[1] for basis in bases])
+    orders = [np.argsort(~skew[span], kind="stable") for span in spans]
+    return (
+        [Basis(W[:, order], V[:, order]) for (W, V), order in zip(bases, orders, strict=True)],
+        np.concatenate([values[span][order] for span, order in zip(spans, orders, strict=True)]),
+    )
 
 
 def _solve_both(problems: Sequence[GramianLmi], weights: Sequence[Matrix]) -> list[Unknowns]:

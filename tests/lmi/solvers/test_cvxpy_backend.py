@@ -5,7 +5,7 @@ import pytest
 import lmimor
 from lmimor.lmi import solvers
 from lmimor.lmi.program import SolverSettings
-from lmimor.lmi.solvers.cvxpy_backend import _options, _run
+from lmimor.lmi.solvers.cvxpy_backend import _options, run_problem
 from tests.support import diagonal
 
 
@@ -42,4 +42,4 @@ def test_a_solver_without_a_clock_is_announced_and_not_started_late(monkeypatch)
     monkeypatch.setattr(solvers, "require_installed", lambda name: None)
     with pytest.warns(lmimor.LmimorWarning, match="cannot stop cvxopt"):
         settings = solvers.solver_settings("cvxopt", 1e-9, None)
-    assert _run(None, settings, split=False) is False
+    assert run_problem(None, settings, split=False) is False

@@ -1,0 +1,179 @@
+"""A linear objective and linear constraints, read from cvxpy and solved by the native solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmimor.arrays import Array, dense, is_sparse, slices, symmetric_part
+from lmimor.errors import OutOfTimeError, SolverError
+from lmimor.lmi.gramian import POLYTOPE_MARGIN, GramianLmi
+from lmimor.lmi.inequality import Inequality
+from lmimor.lmi.pattern import Pattern
+from lmimor.lmi.program import Linear, Program, SolverSettings, SolverStatistics
+from lmimor.lmi.solvers.native import native_memory, solve_native
+from lmimor.resources import require_memory
+
+# An equality becomes two inequalities this far apart, in rows of unit length.
+_SLAB = 1e-7
+# This share of the objective on each state keeps what the objective ignores from growing.
+_TRACE_SHARE = 1e-8
+# A feasible point with a wider gap is no answer to the user's problem.
+_ACCEPTABLE_GAP = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """A Gramian as the user sees it: `expression` = basis X basis', for the X of `parameters`."""
+
+    side: int
+    name: str
+    layer: int
+    pattern: Pattern
+    basis: Array
+    parameters: Any
+    expression: Any
+
+
+@dataclass(frozen=True)
+class LinearProblem:
+    """The least rows[0] · x with rows[1:] @ x + offsets[1:] ≥ 0.
+
+    x holds the parameters of each of `unknowns`, and then the entries of the user's `variables`.
+    """
+
+    unknowns: Sequence[Unknown]
+    variables: Sequence[Any]
+    rows: Array
+    offsets: Array
+
+    @classmethod
+    def of(
+        cls, objective: Any, constraints: Sequence[Any], unknowns: Sequence[Unknown]
+    ) -> "LinearProblem | None":
+        """None unless all is linear, in these unknowns and in plain or nonnegative variables."""
+        import cvxpy as cp
+
+        kinds = cp.constraints.Inequality, cp.constraints.Equality
+        if not all(isinstance(each, kinds) for each in constraints):
+            return None
+        # Plain variables stand in, since the derivative through two dense bases has n⁴ entries.
+        plain = {id(each.expression): cp.Variable(each.expression.shape) for each in unknowns}
+        own: dict[int, Any] = {}
+
+        def swapped(node: Any) -> Any:
+            if id(node) in plain:
+                return plain[id(node)]
+            if isinstance(node, cp.Variable):
+                own[id(node)], plain[id(node)] = node, cp.Variable(node.shape)
+                return plain[id(node)]
+            return node.copy(list(map(swapped, node.args))) if node.args else node
+
+        sign = -1 if isinstance(objective, cp.Maximize) else 1
+        parts = [(swapped(sign * objective.expr), False)]
+        parts += [(swapped(-each.expr), isinstance(each, kinds[1])) for each in constraints]
+        variables, hidden = list(own.values()), {id(each.parameters) for each in unknowns}
+        for X in variables:
+            traits = {name for name, value in X.attributes.items() if value not in (None, False)}
+            if id(X) in hidden or traits - {"nonneg"}:
+                return None
+            parts += [(plain[id(X)], False)] * bool(traits)
+        if not all(part.is_affine() and part.is_real() for part, _ in parts):
+            return None
+        for X in plain.values():
+            X.value = np.zeros(X.shape)
+        count = sum(each.pattern.count for each in unknowns) + sum(X.size for X in variables)
+        height = 2 * sum(part.size for part, _ in parts)
+        require_memory(24.0 * height * count, f"The {height:,} linear constraints", "Give fewer.")
+        rows, offsets = [], []
+        for part, is_equality in parts:
+            slopes = part.grad
+            columns = [_slopes(slopes, plain[id(X.expression)], part.size, X) for X in unknowns]
+            columns += [_slopes(slopes, plain[id(X)], part.size) for X in variables]
+            lengths = np.linalg.norm(np.hstack(columns), axis=1)
+            scales = 1 / np.where(lengths > 0, lengths, 1.0)
+            row, offset = np.hstack(columns) * scales[:, None], np.ravel(part.value, "F") * scales
+            rows += [row, -row] if is_equality else [row]
+            slab = _SLAB * (1 + np.abs(offset))
+            offsets += [offset + slab, slab - offset] if is_equality else [offset]
+        return cls(unknowns, variables, np.vstack(rows), np.concatenate(offsets))
+
+    def solve(
+        self, problems: Sequence[GramianLmi], settings: SolverSettings, log: list[SolverStatistics]
+    ) -> None:
+        """Give every variable its value. The two sides are solved apart unless a row joins them."""
+        counts = [each.pattern.count for each in self.unknowns] + [X.size for X in self.variables]
+        sides = np.repeat(
+            [each.side for each in self.unknowns] + [-1] * len(self.variables), counts
+        )
+        touched = [self.rows[1:, sides == side].any(axis=1) for side in (0, 1)]
+        is_joint = bool(self.variables) or (touched[0] & touched[1]).any()
+        x, spans = np.zeros(len(sides)), slices(counts)
+        for group in [(0, 1)] if is_joint else [(0,), (1,)]:
+            members = [i for i, each in enumerate(self.unknowns) if each.side in group]
+            members.sort(key=lambda index: self.unknowns[index].name != "R")
+            members += range(len(self.unknowns), len(counts))
+            columns = np.concatenate([np.arange(len(x))[spans[index]] for index in members])
+            share = replace(settings, time_share=(group[-1] + 1) / 2)
+            x[columns] = self._solved([problems[side] for side in group], columns, share, log)
+        variables = [*(each.parameters for each in self.unknowns), *self.variables]
+        for X, span in zip(variables, spans, strict=True):
+            X.value = X.project(x[span].reshape(X.shape, order="F"))
+
+    def _solved(
+        self,
+        problems: Sequence[GramianLmi],
+        columns: Array,
+        settings: SolverSettings,
+        log: list[SolverStatistics],
+    ) -> Array:
+        each = [problem.inequality.mapped(dense).layers() for problem in problems]
+        layers = [layer for side in each for layer in side]
+        sides = tuple(index for index, side in enumerate(each) for _ in side)
+        owners = {"R": sides, "P": tuple(range(len(layers)))}
+        patterns = {
+            name: replace(X, owners=owners[name]) for name, X in problems[0].patterns.items()
+        }
+        order, rows = patterns["R"].size, self.rows[:, columns]
+        size = native_memory(order, len(columns), len(layers)) + 24.0 * rows.size
+        what = f"The LMI on {order:,} states, with {len(columns):,} unknowns,"
+        require_memory(size, what, 'Use fewer states, pattern="graph" or method="generalized".')
+        # A row without unknowns belongs to both sides, so that a false one is noticed.
+        used = np.flatnonzero(rows[1:].any(axis=1) | ~self.rows[1:].any(axis=1)) + 1
+        used = used[rows[used].any(axis=1) | (self.offsets[used] < 0)]
+        cost = rows[0] / (np.abs(rows[0]).max() or 1.0)
+        trace = np.tile(patterns["R"].single.gradient(np.eye(order)), len(problems))
+        cost[: len(trace)] += _TRACE_SHARE * trace
+        linear = Linear(cost, rows[used], self.offsets[used])
+        program = Program(
+            Inequality.stacked(layers), patterns, None, POLYTOPE_MARGIN, (order,), linear
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            solution = solve_native(program, settings)
+        log.append(statistics := solution.statistics)
+        if statistics.status == "infeasible":
+            raise problems[0].infeasible()
+        if solution.parameters is None and statistics.status == "time limit":
+            raise OutOfTimeError("The time limit passed before a solution was found. Raise it.")
+        is_stalled = statistics.status != "time limit" and (statistics.gap or 0) > _ACCEPTABLE_GAP
+        if solution.parameters is None or is_stalled:
+            raise SolverError(
+                "The native solver found no optimum. The constraints may exclude every Gramian, or "
+                'the objective may be unbounded. Relax them, or try solver="clarabel".'
+            )
+        return solution.parameters
+
+
+def _slopes(slopes: Any, variable: Any, count: int, unknown: Unknown | None = None) -> Array:
+    """The derivatives of `count` entries by a variable, or by the parameters of an unknown."""
+    if variable not in slopes:
+        return np.zeros((count, variable.size if unknown is None else unknown.pattern.count))
+    found: Any = slopes[variable]
+    rows = sp.csr_array(found.T if is_sparse(found) else np.reshape(found, (-1, count)).T)
+    if unknown is None:
+        return dense(rows)
+    V = unknown.basis
+    weights = (rows[[index]].reshape(variable.shape, order="F") for index in range(count))
+    return np.array([unknown.pattern.gradient(symmetric_part(V.T @ (W @ V))) for W in weights])

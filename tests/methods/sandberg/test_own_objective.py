@@ -1,0 +1,115 @@
+"""`GramianProblem.solve` against cvxpy's own solvers, and Gramians that are not symmetric."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import lmimor
+from experiments.benchmarks.polytope import chain, sampled_error, worst_between
+
+G = chain(1.0, 3)
+WEIGHT = np.diag([1.0, 5, 2, 0.3, 1, 4]) + 0.1
+
+
+def traces(problem):
+    return cp.trace(problem.R) + cp.trace(problem.S)
+
+
+def weighted(p):
+    return cp.trace(WEIGHT @ p.R) + 2 * cp.sum(cp.multiply(WEIGHT, p.S)) + p.P[0, 0], []
+
+
+def bounded(p):
+    return traces(p) - 0.5 * p.R[0, 0], [p.R[0, 1] >= 0.8, cp.diag(p.S) >= 0.6]
+
+
+def joined(p):
+    return traces(p), [p.R[0, 0] == 2 * p.S[1, 1], p.R[2, 3] == 0]
+
+
+def epigraph(p):
+    top = cp.Variable(nonneg=True)
+    return cp.Maximize(-top), [cp.diag(p.R) <= top, cp.diag(p.S) <= top]
+
+
+@pytest.mark.parametrize("method", ["extended", "generalized"])
+@pytest.mark.parametrize("pose", [weighted, bounded, joined, epigraph])
+def test_linear_problems_are_native_and_agree_with_clarabel(method, pose):
+    values = []
+    for solver in ("auto", "clarabel"):
+        problem = lmimor.GramianProblem(G, method)
+        objective, constraints = pose(problem)
+        result = problem.solve(objective, constraints, solver=solver).reduce(4)
+        assert {record.solver for record in result.statistics} == {solver.replace("auto", "native")}
+        assert all(np.max(each.violation()) < 1e-5 for each in constraints)
+        assert result.certified and sampled_error(G, result.model) <= result.bound
+        values.append(objective.value)
+    assert values[0] == pytest.approx(values[1], rel=1e-4)
+
+
+def test_other_objectives_go_to_cvxpy():
+    problem = lmimor.GramianProblem(G)
+    objective = cp.lambda_max(problem.R) + cp.lambda_max(problem.S)
+    assert problem.solve(objective).reduce(4).statistics[0].solver == "clarabel"
+    with pytest.raises(lmimor.InputError, match="linear objective"):
+        problem.solve(objective, solver="native")
+
+
+def test_problems_without_an_answer():
+    problem = lmimor.GramianProblem(G)
+    with pytest.raises(lmimor.InputError, match="not convex"):
+        problem.solve(cp.sqrt(problem.R[0, 0]))
+    with pytest.raises(lmimor.InputError, match="scalar"):
+        problem.solve(problem.R)
+    for objective, constraints in (
+        (traces(problem), [problem.R[0, 0] <= 1e-9]),
+        (-traces(problem), []),
+    ):
+        with pytest.raises(lmimor.SolverError, match="no optimum"):
+            problem.solve(objective, constraints)
+
+
+@pytest.mark.parametrize("solver", ["native", "clarabel"])
+def test_a_family(solver):
+    family = lmimor.Family([chain(1.0), chain(2.0)])
+    problem = lmimor.GramianProblem(family)
+    assert len(problem.P) == 2 and len(problem.constraints) == 4
+    result = problem.solve(traces(problem), problem.constraints, solver=solver).reduce(4)
+    assert (result.objective, result.covers) == ("custom", "constant mixtures")
+    assert result.bound == pytest.approx(0.2138, rel=2e-3)
+    assert worst_between(family, result.model, 3) <= result.bound
+
+
+def test_weights():
+    weight = lmimor.System([[0.8]], [[0.2]], [[1.0]], dt=G.dt)
+    problem = lmimor.GramianProblem(G, input_weight=weight)
+    result = problem.solve(traces(problem)).reduce(4)
+    usual = lmimor.reduce(G, 4, method="extended", objective="trace", input_weight=weight)
+    assert (problem.R.shape, result.norm, result.model.order) == ((7, 7), "weighted", 4)
+    assert result.error() <= result.bound == pytest.approx(usual.bound, rel=1e-2)
+
+
+@pytest.mark.parametrize("solver", ["native", "clarabel"])
+def test_a_pattern(solver):
+    A = np.kron(np.eye(4), [[0.5, 0.2], [-0.1, 0.3]]) + 0.1 * (np.eye(8, k=2) + np.eye(8, k=-2))
+    line = lmimor.System(A, np.eye(8, 1), np.eye(1, 8, 2), dt=1)
+    problem = lmimor.GramianProblem(line, blocks=[2] * 4, pattern="graph")
+    result = problem.solve(traces(problem), solver=solver).reduce([1] * 4)
+    assert problem.P.value[:2, 2:4].any() and not problem.P.value[:2, 4:].any()
+    assert result.certified and sampled_error(line, result.model) <= result.bound
+
+
+def test_kept_blocks_need_not_be_symmetric(tmp_path):
+    problem = lmimor.GramianProblem(G, kept=4)
+    r, s = problem.discarded
+    analysis = problem.solve(r[0] + s[0] + 1e-6 * traces(problem), [r[0] == r[1], s[0] == s[1]])
+    result = analysis.reduce(4)
+    R = result.gramians.R
+    assert np.abs(R - R.T).max() > 1e-3 * np.abs(R).max() and not (R - R.T)[4:].any()
+    assert result.evidence == "proof" and sampled_error(G, result.model) <= result.bound
+    lmimor.save(tmp_path / "proof.npz", result.certificate)
+    assert lmimor.load_certificate(tmp_path / "proof.npz").check() <= result.bound
+    with pytest.raises(lmimor.InputError, match="Keep at least 4 states"):
+        analysis.reduce(3)
+    given = {name: getattr(problem, name).value for name in "PRQS"}
+    assert lmimor.GramianProblem(G).analyze(**given).reduce(4).bound == pytest.approx(result.bound)
