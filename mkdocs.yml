@@ -22,6 +22,7 @@ nav:
   - Methods: methods.md
   - Controllers and networks: controllers.md
   - Keeping γ, on every plant: design-goals.md
+  - Tightening bounds: tightening.md
   - Unstable, weighted and descriptor models: special-models.md
   - Large models and studies: large-models.md
   - Command line and plots: command-line.md

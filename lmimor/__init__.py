@@ -7,7 +7,7 @@ import lazy_loader as _lazy_loader
 
 from lmimor import legacy as _legacy  # noqa: F401
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Each name of `__init__.pyi` is imported on first use, so the command line starts without NumPy.
 _public, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -1,6 +1,6 @@
 """What the guards and twins cost, and what tuning spends without them. Slycot judges the errors.
 
-The loops need LMIMOR_DATA/loops, and are left out without it. Writes guard-costs.md and .json.
+Writes guard-costs.md and .json.
 """
 
 import time
@@ -12,19 +12,18 @@ from experiments.reporting import Row
 
 BUILT = {
     "four-disk, q = 2000": (lambda: lmimor.examples.four_disk(2000), (None, 6)),
+    "four-disk, q = 100": (lambda: lmimor.examples.four_disk(), (None, 2)),
+    "flexible plant's controller": (lmimor.examples.lqg_loop, (None, 4)),
+    "flexible plant and controller": (lmimor.examples.lqg_loop, (6, 4)),
     "10 rooms": (lambda: networks.building(2, 5), (3,) * 10),
     "10 cars": (lambda: networks.platoon(10), (None,) + (4,) * 10),
     "10 generators": (lambda: networks.power_grid(10, infinite_bus=True), (5,) * 10),
 }
-STORED = {"b767_lqg": (None, 4), "dlr_lqg_both": (None, 2), "two_bodies": (4, 4)}
 SETTINGS = {"default": {}, "no twins": {"twins": False}, "free": {"guard": False, "twins": False}}
 
 
 def measure(name: str, setting: str) -> Row:
-    if name in BUILT:
-        loop, orders = BUILT[name][0](), BUILT[name][1]
-    else:
-        loop, orders = lmimor.load(reporting.data_file(f"loops/{name}.npz")), STORED[name]
+    loop, orders = BUILT[name][0](), BUILT[name][1]
     start = time.process_time()
     result = lmimor.reduce(loop, orders, **SETTINGS[setting])
     seconds = time.process_time() - start
@@ -54,7 +53,7 @@ def report(rows: Sequence[Row]) -> str:
 def main(arguments: Sequence[str] | None = None) -> None:
     options = reporting.resumable_parser(__doc__).parse_args(arguments)
     stem = reporting.output_stem(options, "guard-costs")
-    names = [*BUILT, *(name for name in STORED if reporting.data_file(f"loops/{name}.npz"))]
+    names = list(BUILT)
     cases = [
         {"name": name, "setting": setting}
         for name in (names[:1] if options.quick else names)

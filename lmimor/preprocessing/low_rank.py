@@ -73,6 +73,7 @@ class GramianProjection(LowRankSubstitute):
     """
 
     _factors = "Gramians"
+    _basis: Basis | None = None
 
     def __init__(self, given: FactoredModel, norm: Norm) -> None:
         self._weights, self._is_plain = norm.weights, norm == HINF

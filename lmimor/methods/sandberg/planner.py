@@ -73,19 +73,24 @@ class Planner:
 
     def __init__(self, source: FactoredModel, options: LmiOptions) -> None:
         self.source, self.options = source, options
-        self.settings = options.settings
+        self._settings = options.settings
 
     def start_clock(self) -> None:
         """Give the workspaces made from now on the whole time limit."""
         seconds = self.options.time_limit or np.inf
         ends = time.monotonic() + seconds
-        if self.settings.is_patient:
+        if self._settings.is_patient:
             ends = min(ends, deadline())
-        self.settings = replace(self.settings, deadline=ends)
+        self._settings = replace(self.settings, deadline=ends)
+
+    def restarted(self, space: Workspace) -> Workspace:
+        """The workspace for a further search, with the clock and a record of its own."""
+        self.start_clock()
+        return replace(space, settings=self._settings, log=list(space.log))
 
     def be_patient(self) -> None:
         """Share the whole call's time limit, but never end without a solution because of it."""
-        self.settings = replace(self.settings, is_patient=True)
+        self._settings = replace(self.settings, is_patient=True)
 
     def limit_network_work(self) -> None:
         """Refuse a network's slow LMIs from now on, unless a time limit says the user will wait."""
@@ -218,7 +223,7 @@ class Planner:
         frequency = options.frequency or typical_frequency(working)
         corners = tuple(each.project(bases) for each in self.source.corners)
         statement = Statement(working, options.kind, frequency, links is not None, corners)
-        return Workspace(statement, values, bases, links, self.settings, [])
+        return Workspace(statement, values, bases, links, self._settings, [])
 
     @cached_property
     def _graph(self) -> Links:

@@ -67,8 +67,7 @@ class PolytopeAnalysis(FamilyAnalysis):
             rounds = [
                 Round("least trace", space.proof.bound(orders), space.statement.matching_point)
             ]
-            self._planner.start_clock()
-            start = replace(space, settings=self._planner.settings, log=list(space.log))
+            start = self._planner.restarted(space)
             search = Search(self._planner, start, orders, replace(self._steps, basis="balanced"))
             search.run()
             if (

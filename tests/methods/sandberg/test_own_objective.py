@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import lmimor
+from experiments.benchmarks import own_objective
 from experiments.benchmarks.polytope import chain, sampled_error, worst_between
 
 G = chain(1.0, 3)
@@ -113,3 +114,9 @@ def test_kept_blocks_need_not_be_symmetric(tmp_path):
         analysis.reduce(3)
     given = {name: getattr(problem, name).value for name in "PRQS"}
     assert lmimor.GramianProblem(G).analyze(**given).reduce(4).bound == pytest.approx(result.bound)
+
+
+def test_the_experiment(tmp_path):
+    own_objective.main(["--quick", "--output", str(tmp_path)])
+    assert "(native, optimal)" in next(tmp_path.glob("*.md")).read_text()
+    assert own_objective.measure("Random, 8 states to 3", 0)["ratio"] < 1.0001
