@@ -20,6 +20,7 @@ from lmimor.preprocessing.base import FewerStates
 from lmimor.progress import stage
 from lmimor.reduction.candidate import SAMPLING_NOTE, BoundPart, Candidate
 from lmimor.reduction.factorizations import FactoredModel
+from lmimor.systems.realization import Basis
 
 # The name, among the parts of a bound, of the distance between a model and its projection.
 PROJECTION_PART = "low-rank projection"
