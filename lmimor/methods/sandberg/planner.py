@@ -81,7 +81,7 @@ class Planner:
         ends = time.monotonic() + seconds
         if self._settings.is_patient:
             ends = min(ends, deadline())
-        self._settings = replace(self.settings, deadline=ends)
+        self._settings = replace(self._settings, deadline=ends)
 
     def restarted(self, space: Workspace) -> Workspace:
         """The workspace for a further search, with the clock and a record of its own."""
@@ -90,7 +90,7 @@ class Planner:
 
     def be_patient(self) -> None:
         """Share the whole call's time limit, but never end without a solution because of it."""
-        self._settings = replace(self.settings, is_patient=True)
+        self._settings = replace(self._settings, is_patient=True)
 
     def limit_network_work(self) -> None:
         """Refuse a network's slow LMIs from now on, unless a time limit says the user will wait."""
