@@ -144,7 +144,7 @@ def check(file):
         return check_one(file)
     require(file["lmimor_certificate"].item() == 5, "This version is not covered.")
     count = file["members"].item()
-    stored = {key.partition(".")[0] for key in file if "." in key}
+    stored = {key.partition(".")[0] for key in file if "." in key} - {"polytope"}
     require(count == len(stored) > 0, "The number of members is wrong.")
     prefixes = [f"member{i}." for i in range(count)]
     members = [{k[len(p) :]: X for k, X in file.items() if k.startswith(p)} for p in prefixes]

@@ -255,7 +255,7 @@ REDUCTIONS = {
 # These only copy or wire the matrices, take no model, or run the functions above.
 OTHERS = {
     *("as_system", "as_interconnection", "interconnect", "to_control", "to_pymor", "to_scipy"),
-    *("load", "load_certificate", "save", "verify", "on_progress", "study"),
+    *("load", "load_certificate", "save", "verify", "on_progress", "study", "lft"),
 }
 CONVERSIONS = {
     "modal_realization": check_modes,

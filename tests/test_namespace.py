@@ -22,6 +22,7 @@ def test_an_unknown_name(name):
     assert not hasattr(lmimor, name)
 
 
+@pytest.mark.slow
 def test_import_is_light_and_submodules_appear():
     code = (
         "import sys, lmimor; assert 'numpy' not in sys.modules;"

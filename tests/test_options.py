@@ -21,6 +21,7 @@ def test_the_table_is_that_of_the_types_and_of_the_methods():
     assert own - options.COMMON == set(options.names(options.LMI, options.OWN))
 
 
+@pytest.mark.slow
 def test_naming_an_option_s_default_changes_nothing():
     defaults = {name: options.OPTIONS[name].default for name in options.names(options.LMI)}
     plain, named = (lmimor.reduce(LOOP, (None, 4), **given) for given in ({}, defaults))

@@ -31,12 +31,8 @@ KINDS = {
         lmimor.Family([chain(1), chain(1.3 + seed / 3)]),
         4,
     ),
-    "Sandberg's loop, to 4 and 2": lambda seed: (
-        lmimor.examples.feedback_loop(0.02 * (seed + 1)),
-        (4, 2),
-    ),
 }
-SEEDS = dict(zip(KINDS, (12, 6, 3), strict=True))
+SEEDS = dict(zip(KINDS, (12, 6), strict=True))
 
 
 def weighted_trace(states: int) -> Row:
@@ -63,19 +59,20 @@ def tied_bound(model, order, is_symmetric: bool) -> float:
 def measure(kind: str, number: int) -> Row:
     if kind not in KINDS:
         return weighted_trace(number)
-    symmetric, free = (tied_bound(*KINDS[kind](number), each) for each in (True, False))
-    return {"ratio": free / symmetric}
+    model, order = KINDS[kind](number)
+    symmetric, free = (tied_bound(model, order, each) for each in (True, False))
+    tight = lmimor.reduce(model, order, method="extended").bound
+    return {"ratio": free / symmetric, "over_tight": free / tight}
 
 
 def report(rows: Sequence[Row]) -> str:
     trace = "A weighted trace on {number} states: {seconds:.0f} s and {peak:,.0f} MB ({solver})."
-    ratios = {kind: [row["ratio"] for row in rows if row["kind"] == kind] for kind in KINDS}
-    lines = [
-        [kind, str(len(each)), *(f"{x:.3f}" for x in np.percentile(each, [0, 50, 100]))]
-        for kind, each in ratios.items()
-        if each
-    ]
-    header = ["Models", "Cases", "Bound over the symmetric one: least", "Median", "Largest"]
+    lines = []
+    for kind in KINDS:
+        if ratios := [(row["ratio"], row["over_tight"]) for row in rows if row["kind"] == kind]:
+            ranges = (f"{min(each):.3f} to {max(each):.3f}" for each in zip(*ratios, strict=True))
+            lines.append([kind, str(len(ratios)), *ranges])
+    header = ["Models", "Cases", "Bound over the symmetric one", "Over that of the tight objective"]
     return trace.format(**rows[0]) + "\n\n" + reporting.markdown_table(header, lines)
 
 

@@ -17,12 +17,15 @@ from lmimor.lmi.pattern import Pattern
 class Linear(NamedTuple):
     """An objective cost · x and constraints rows @ x + offsets ≥ 0, for the native solver.
 
-    x holds the patterns' parameters, and then any that are in no matrix.
+    x holds the patterns' parameters, and then any that are in no matrix. Its parts along the
+    orthonormal rows of `fixed` stay those of `start`, which is how equalities are met.
     """
 
     cost: Array
     rows: Array
     offsets: Array
+    fixed: Array
+    start: Array
 
 
 @dataclass(frozen=True)

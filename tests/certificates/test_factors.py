@@ -42,6 +42,7 @@ def chordal(error, gain, reduced_gain):
     return error / np.hypot(1, gain) / np.hypot(1, reduced_gain)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The certificate's norm")
 @settings(max_examples=8)
 @given(seeds, times, shapes, st.sampled_from([None, 0.3]))
@@ -58,6 +59,7 @@ def test_relative_bound_is_tight(seed, dt, shape, beta):
     assert sampled == pytest.approx(result.error(), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The certificate's norm")
 @settings(max_examples=8)
 @given(seeds, times, shapes)

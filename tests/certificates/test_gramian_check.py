@@ -25,6 +25,10 @@ def test_only_kept_states_may_be_coupled():
     assert prove(R=coupled).bound((2,)) == pytest.approx(10)
     with pytest.raises(lmimor.CertificateError, match="couples a discarded state"):
         prove(R=coupled).bound((1,))
+    for one_sided in (np.triu(coupled), np.tril(coupled)):
+        assert prove(R=one_sided).bound((2,)) == pytest.approx(10)
+        with pytest.raises(lmimor.CertificateError, match="couples a discarded state"):
+            prove(R=one_sided).bound((1,))
 
 
 @pytest.mark.parametrize(
@@ -34,7 +38,8 @@ def test_only_kept_states_may_be_coupled():
         ({"P": np.eye(2)}, "order 3"),
         ({"R": np.full(3, 5.0)}, "order 3"),
         ({"R": GOOD + 0j}, "not real"),
-        ({"R": GOOD + 1e-9 * np.eye(3, k=1)}, "symmetric"),
+        ({"P": GOOD + 1e-9 * np.eye(3, k=1)}, "symmetric"),
+        ({"kind": "generalized", "R": GOOD + 1e-9 * np.eye(3, k=1)}, "symmetric"),
         ({"P": GOOD * np.nan}, "finite"),
         ({"kind": "other"}, "kind"),
         ({"kind": "generalized", "P": 2 * GOOD}, "P is not R"),

@@ -14,6 +14,7 @@ def files(shell):
     lmimor.save("loop.npz", loops()[1])
 
 
+@pytest.mark.slow
 def test_a_family_is_reduced_saved_and_verified(shell):
     found = shell.json(f"{REDUCE} -o small.npz --certificate proof.npz --subsystems part.mat")
     assert found["bound"] == max(each["bound"] for each in found["members"])
@@ -40,6 +41,7 @@ def test_other_commands_refuse_a_family(shell, line):
     assert (code, "holds a family of 3" in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_the_norm_of_a_loop_is_not_called_an_error(shell):
     assert "measured norm" in shell(REDUCE)[1]
     line = "compare loop.npz --order keep,1 --no-refine --goal performance --methods auto,subsystem"

@@ -57,6 +57,7 @@ def interrupted_once(folder, hold_proof):
             process.kill()
 
 
+@pytest.mark.slow
 @posix
 def test_a_first_ctrl_c_proves_and_saves_the_best_model_so_far(tmp_path):
     with interrupted_once(tmp_path, hold_proof=False) as (process, reached):
@@ -71,6 +72,7 @@ def test_a_first_ctrl_c_proves_and_saves_the_best_model_so_far(tmp_path):
     assert lmimor.verify(tmp_path / "p.npz") == pytest.approx(result["bound"])
 
 
+@pytest.mark.slow
 @posix
 def test_a_second_ctrl_c_leaves_at_once(tmp_path):
     with interrupted_once(tmp_path, hold_proof=True) as (process, _):

@@ -46,6 +46,7 @@ def test_ctrl_c_during_start_up(module):
     assert (done.returncode, done.stdout, done.stderr) == (130, b"", b"Interrupted.\n")
 
 
+@pytest.mark.slow
 @posix
 def test_ctrl_c_while_saving_leaves_no_file(tmp_path):
     script = "import os; os.fsync = lambda _: signal.raise_signal(signal.SIGINT)"
@@ -55,6 +56,7 @@ def test_ctrl_c_while_saving_leaves_no_file(tmp_path):
     assert (done.returncode, done.stderr, list(tmp_path.iterdir())) == (130, b"Interrupted.\n", [])
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("line", ["--help", "info example:feedback-loop"])
 def test_a_closed_pipe_is_quiet(line):
@@ -65,6 +67,7 @@ def test_a_closed_pipe_is_quiet(line):
     assert (done.returncode, done.stderr) == (-signal.SIGPIPE, b"")
 
 
+@pytest.mark.slow
 def test_a_table_stays_aligned_in_ascii():
     line = "compare example:sandberg-system --order 3 --methods balanced"
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}

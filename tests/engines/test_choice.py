@@ -55,6 +55,7 @@ def test_without_mpi4py_the_message_says_what_to_install(monkeypatch):
         lmimor.reduce(MODEL, 2, engine="scalapack")
 
 
+@pytest.mark.slow
 def test_engines_are_imported_only_when_used():
     code = (
         "import sys, lmimor; lmimor.reduce; assert not "

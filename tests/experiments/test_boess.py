@@ -84,6 +84,7 @@ def test_sweeps_stay_within_the_bound(tmp_path):
         assert sweep["points"][-1]["impulse"] < 0.02 * sweep["standard"]
 
 
+@pytest.mark.slow
 def test_alpha_bounded_wins_early_and_loses_late(tmp_path):
     found = quick_run(boess_window, "window", tmp_path)
     errors = found["cases"]["First"]["errors"]

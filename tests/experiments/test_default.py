@@ -12,6 +12,7 @@ def rows_of(experiment, folder, *arguments):
     return list(json.loads(path.read_text()).values())
 
 
+@pytest.mark.slow
 def test_a_loop_in_quick_mode(tmp_path):
     [row] = rows_of(realistic_loops, tmp_path, "--quick")
     assert row["error"] <= row["bound"] < row["start"] / 2

@@ -50,6 +50,7 @@ def test_table_has_the_same_rows_serially_on_processes_and_on_dask(tmp_path):
         assert cluster.scheduler.n_tasks >= 16
 
 
+@pytest.mark.slow
 def test_loop_in_quick_mode(tmp_path):
     sandberg_loop.main(["--quick", "--output", str(tmp_path)])
     found = json.loads((tmp_path / "sandberg-loop-quick.json").read_text())

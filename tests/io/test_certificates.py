@@ -54,6 +54,7 @@ def test_sparse_stays_sparse(path):
     assert all(map(is_sparse, (*loaded.gramians, loaded.original.model.coupling)))
 
 
+@pytest.mark.slow
 def test_version_1_verifies_without_a_solver():
     code = (
         "import sys, lmimor; print(lmimor.verify(sys.argv[1])); "
@@ -108,6 +109,7 @@ def changes(array):
 QUICK = ("plain", "classical")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.slow) for n in CASES]
 )

@@ -28,6 +28,7 @@ def test_every_truncation_is_refused(tmp_path, suffix):
             load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_changed_byte_never_changes_the_model(tmp_path, suffix):
     path = tmp_path / f"m{suffix}"

@@ -155,6 +155,7 @@ def forgeries():
     yield sealed(error.members[0], claim | {"norm": "performance", "substitute": "the proper part"})
 
 
+@pytest.mark.slow
 def test_forgeries_are_refused(folder):
     for arrays in forgeries():
         np.savez("forged.npz", **arrays)

@@ -83,6 +83,7 @@ def test_heat_response_is_right_where_the_stored_one_is_noise(data):
     assert stored["mag"][-1, 0] > 1e70 * abs(exact[-1])
 
 
+@pytest.mark.slow
 def test_discrete_heat_values_against_the_exact_ones(data):
     system, stored = benchmark(data, "heat-disc")
     with mp.workdps(40):

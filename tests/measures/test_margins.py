@@ -102,6 +102,7 @@ def test_python_control_agrees_and_fast_sampling_changes_nothing(name):
         assert getattr(sampled, figure) == pytest.approx(getattr(found, figure), rel=1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=4, derandomize=True, deadline=None)
 @given(seeds)
 def test_several_channels_one_at_a_time(seed):

@@ -82,6 +82,7 @@ def test_companion_form():
     assert hinf_norm(system) == approx(1, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [10, 25])
 def test_companion_forms_in_series(seed):
     system = companion(np.random.default_rng(seed))
@@ -146,6 +147,7 @@ def test_known_norms(system, hinf, h2):
     assert type(hinf_norm(system)) is type(h2_norm(system)) is float
 
 
+@pytest.mark.slow
 @given(seeds, st.booleans())
 def test_zero_error(seed, dt):
     system = random_system(seed, 6, 2, 2, dt, feedthrough=True)

@@ -31,6 +31,7 @@ def assert_peak_is_found(family, seed):
         assert found <= gain + 10 * slack, seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_hard_peaks(family):
     for seed in range(3):

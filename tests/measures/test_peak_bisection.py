@@ -27,6 +27,7 @@ def structure(seed, modes=45, ports=(1, 1), dt=0):
     return skewed(lmimor.System(A, B, C, D, dt=dt), 3)
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([(1, 1), (3, 1), (2, 4)]), st.sampled_from([0, 0.3]))
 def test_the_peak_is_slicots(seed, ports, dt):
     G = structure(seed, ports=ports, dt=dt)

@@ -35,6 +35,7 @@ def test_a_pid_loop_stays_stable(refine):
     assert result.bound <= 0.0014
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refine", [False, True])
 @pytest.mark.parametrize("order", [2, 3])
 @pytest.mark.filterwarnings("ignore:connect:FutureWarning")

@@ -154,6 +154,7 @@ def test_all_pass_cut_inside_the_cluster(how, G, order):
         assert (result.bound or 0) < 2.001
 
 
+@pytest.mark.slow
 @both_domains
 def test_tol_is_met_at_a_small_order(how, dt):
     G = random_system(5, 6, dt=dt)

@@ -35,6 +35,7 @@ def test_tol_on_the_space_station(data):
     check(model, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gain", "most"), [(0.02, 1.8), (0.05, 6.8)])
 def test_tight_bounds_of_the_loop(gain, most):
     loop = feedback_loop(gain)

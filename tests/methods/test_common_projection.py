@@ -104,6 +104,7 @@ def test_a_tolerance_and_the_full_order():
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.integers(0, 1000))
 def test_states_and_a_mass_matrix_change_nothing(seed):

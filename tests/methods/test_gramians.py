@@ -13,6 +13,7 @@ def by_sign(model, order, method="balanced", **options):
     return lmimor.reduce(model, order, method=method, gramians="sign", **options)
 
 
+@pytest.mark.slow
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(seeds, st.integers(2, 30), st.booleans(), st.floats(0, 0.99))
 def test_the_bound_holds_and_the_routes_agree(seed, size, discrete, share):

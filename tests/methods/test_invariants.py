@@ -32,6 +32,7 @@ def test_error_of_a_loop_is_within_the_bound(how, seed, dt, first, second):
     check(loop, reduce(loop, (first, second), **how))
 
 
+@pytest.mark.slow
 @each(ALL)
 @few
 @given(seeds, st.sampled_from([1e-10, 1e10]), st.sampled_from([1e-8, 1, 1e8]))
@@ -60,6 +61,7 @@ def test_state_coordinates_and_units(how, seed, dt):
     assert (result.bound or 0) == pytest.approx(reduce(other, 2, **how).bound or 0, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["extended", "generalized"])
 @settings(max_examples=6)
 @given(seeds, domains, st.integers(0, 4), st.booleans())
@@ -96,6 +98,7 @@ def test_discrete_balanced_matches_slicot(seed, order):
     assert slycot_error(lmimor.System(A, B, C, dt=1), result.model) < 1e-8 * values[0]
 
 
+@pytest.mark.slow
 @each({name: ALL[name] for name in ("balanced", "generalized-trace", "extended-tight")})
 @settings(max_examples=12)
 @given(seeds, domains, st.sampled_from([1, 1e2, 1e4]))

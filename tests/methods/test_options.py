@@ -21,6 +21,7 @@ G = random_system(7, 6, 2, 2)
 DISCRETE = random_system(7, 5, dt=1)
 
 
+@pytest.mark.slow
 @each(LMI)
 @pytest.mark.parametrize("solver", ["CLARABEL", "Scs", "native"])
 @pytest.mark.parametrize("model", [DISCRETE, weak_loop(orders=(3, 2), dt=1)], ids=["plain", "loop"])

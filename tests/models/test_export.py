@@ -33,6 +33,7 @@ def value(theirs):
 EXPORTS = [to_control, to_fraction, to_scipy, to_pymor]
 
 
+@pytest.mark.slow
 @given(seeds)
 @pytest.mark.parametrize("export", EXPORTS)
 def test_there_and_back(export, seed):
@@ -104,6 +105,7 @@ def test_a_missing_library_gets_its_install_command(export, module, package, mon
         export(diagonal(-1))
 
 
+@pytest.mark.slow
 def test_transfer_matrices_need_no_slycot():
     script = """
 import sys

@@ -82,6 +82,7 @@ def test_a_band_is_shaded_and_its_bound_spans_it_alone(band):
     assert 0.9 * result.error() < inside.max() <= result.bound
 
 
+@pytest.mark.slow
 def test_only_a_refined_overview_has_a_start():
     result = lmimor.reduce(G, 1, method="balanced", refine=True)
     omega, gains = curve(plotting.overview(G, result).axes[2], "error before refinement")

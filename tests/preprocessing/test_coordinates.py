@@ -32,6 +32,7 @@ def test_a_slow_stable_pole_is_not_taken_for_marginal(method):
     assert true_error(model, result.model) <= result.bound
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(seeds)
 def test_stiff_ladders_stay_stable(seed):
@@ -86,6 +87,7 @@ def test_the_error_with_kept_poles_is_that_of_the_delivered_model(method, condit
     assert_right(model, lmimor.reduce(model, 3, method=method))
 
 
+@pytest.mark.slow
 def test_the_error_with_kept_poles_is_right_or_warns():
     for condition in (4481.404746557166, *np.geomspace(1e3, 3e4, 12)):
         model = skewed(diagonal(1e-6, -1e-6, -3, -4), condition)

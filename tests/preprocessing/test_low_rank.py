@@ -175,6 +175,7 @@ def loop(order=2500):
     return lmimor.Interconnection(parts, coupling, [1, 0, 0], [0, 1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["subsystem", "extended"])
 def test_an_interconnection_keeps_its_wiring_and_untouched_parts(method):
     G = loop()

@@ -126,6 +126,7 @@ def test_the_space_must_be_large_enough_for_the_order():
         result.floor()._proof._replace(order=2).check(loop_of(1))
 
 
+@pytest.mark.slow
 def test_one_side_of_full_rank_is_enough_and_unwired_ports_do_not_count():
     loop = loop_of(1, ports=2)
     one_input = lmimor.reduce(loop[:, 0], (None, 1), **UNTUNED)
@@ -159,6 +160,7 @@ def test_a_family_has_the_largest_of_its_members():
     assert lmimor.verify(result).floor == result.floor() <= result.bound
 
 
+@pytest.mark.slow
 def test_a_search_skips_what_the_floor_rules_out_and_proves_the_least_order(monkeypatch):
     loop = loop_of(1)
     tol = 0.9 * lmimor.reduce(loop, (None, 1), **UNTUNED).floor()

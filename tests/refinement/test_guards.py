@@ -68,6 +68,7 @@ def fragile():
     return result
 
 
+@pytest.mark.slow
 def test_lifting_the_guards_lowers_the_error(fragile):
     guarded = reduce(FOUR_DISK, (None, 6))
     assert_guarded(FOUR_DISK, guarded)
@@ -85,6 +86,7 @@ def test_a_named_method_is_guarded_when_it_is_refined():
     assert_guarded(FOUR_DISK, reduce(FOUR_DISK, (None, 6), method="subsystem", refine=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "guard", [Guard(margin=1.01, noise_gain=1.1), {"margin": 1.01, "noise_gain": 1.1}]
 )
@@ -100,6 +102,7 @@ def lag_compensated():
     return lmimor.feedback(System([[1]], 1, 1), K)
 
 
+@pytest.mark.slow
 def test_an_order_that_is_too_low_gets_a_warning_with_the_figures():
     loop = lag_compensated()
     with pytest.warns(LmimorWarning, match="keeps the guards: the steady-state error") as caught:
@@ -126,6 +129,7 @@ def test_lifting_the_guards_does_not_lose_their_valley():
     assert free.bound <= 1.02 * guarded.bound
 
 
+@pytest.mark.slow
 def test_an_output_that_nothing_reads_stays_right():
     G, K = FOUR_DISK.subsystems
     K = System(K.A, K.B, np.vstack([K.C, np.ones((1, 8))]))

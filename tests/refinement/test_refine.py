@@ -49,6 +49,7 @@ def test_the_best_constant_is_the_centre_of_the_nyquist_circle():
     assert (result.model.D.item(), result.bound) == pytest.approx((0.5, 0.5), rel=0.005)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(seeds, st.sampled_from([0, 0.1]), st.sampled_from(["auto", "hankel", "modal"]))
 def test_never_worse_than_its_start(seed, dt, method):
@@ -101,6 +102,7 @@ def test_without_a_stable_model_the_nearest_orders_are_named():
     assert any("closed loop is unstable" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_wiring_names_and_untouched_subsystems_stay():
     loop = examples.four_disk(100)
     result = reduce(loop, (None, 2))
@@ -149,6 +151,7 @@ def test_a_sparse_model_is_refined_through_its_projection():
     assert slycot_error(model, result.model) <= result.bound < 1.05 * result.error()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0, 1])
 @pytest.mark.parametrize("preserve", ["feedthrough", "dc", ("dc", "feedthrough")])
 def test_preserved_gains_are_exact(preserve, dt):
@@ -165,6 +168,7 @@ def test_discrete_models_keep_their_feedthrough_unless_it_is_freed():
     assert not reduce(model, 2).model.D.any() and reduce(model, 2, preserve=()).model.D.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"refine": False}, {"preserve": ("integrators", "dc")}])
 def test_a_pi_controller_keeps_its_integrator(options):
     result = reduce(PI_LOOP, (None, 1), **options)
@@ -173,6 +177,7 @@ def test_a_pi_controller_keeps_its_integrator(options):
     assert transfer(result.model, 0) == pytest.approx(transfer(PI_LOOP, 0), abs=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0, 0.05])
 def test_a_double_integrator_stays_double(dt):
     plant = control.ss((s + 2) / ((s + 1) * (0.1 * s + 1)))
@@ -190,6 +195,7 @@ def test_a_default_gives_way_and_a_named_property_does_not():
         reduce(PI_LOOP, (None, 0), preserve="integrators")
 
 
+@pytest.mark.slow
 def test_tol_takes_the_least_order():
     model = random_system(4, 7)
     bound = reduce(model, 3).bound
@@ -197,6 +203,7 @@ def test_tol_takes_the_least_order():
     assert reduce(model, tol=0.98 * bound).order == 4
 
 
+@pytest.mark.slow
 def test_a_total_order_goes_where_it_lowers_the_error():
     # The second part has the larger values, but a constant replaces it far better.
     resonance = System([[-0.01, 1], [-1, -0.01]], [0, 1], [0.02, 0])
@@ -245,5 +252,6 @@ def test_a_model_without_gain(B):
     assert result.certified and result.error() == 0 and result.bound < 1e-15
 
 
+@pytest.mark.slow
 def test_a_note_says_when_named_properties_leave_the_integrators_free():
     assert "free to move" in reduce(PI_LOOP, (None, 1), preserve="feedthrough").notes[-1]

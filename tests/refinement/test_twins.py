@@ -34,12 +34,14 @@ def test_the_reduced_room_serves_a_larger_building(result):
     assert slycot_error(large, small) <= 1.5 * result.bound
 
 
+@pytest.mark.slow
 def test_they_may_differ_on_request_or_at_other_orders():
     assert not are_equal(reduce(ROOMS, (2, 2, 2), twins=False, effort=0.05).model.subsystems)
     parts = reduce(ROOMS, (2, 3, 2), effort=0.05).model.subsystems
     assert are_equal(parts[::2]) and parts[1].order == 3
 
 
+@pytest.mark.slow
 def test_a_total_order_is_shared_equally():
     result = reduce(ROOMS, 8, effort=0.05)
     assert result.order == (2, 2, 2) and "The order is 6, not 8" in result.notes[-1]

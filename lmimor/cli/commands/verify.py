@@ -105,7 +105,9 @@ def certificate_fields(certificate: "Certificate") -> dict[str, Any]:
 
     if isinstance(certificate, FamilyCertificate):
         members = [certificate_fields(each) for each in certificate.members]
-        own = {"kind": certificate.kind, "notes": list(certificate.caveats), "members": members}
+        own: dict[str, Any] = {"kind": certificate.kind, "notes": list(certificate.caveats)}
+        own["members"] = members
+        own |= {"bound": certificate.bound, "covers": certificate.covers}
         return certificate_fields(certificate._worst) | own | {"substitute": certificate.substitute}
     fields = {
         "bound": certificate.bound,

@@ -139,7 +139,9 @@ class _Path:
         self._system = system
         self.cost = np.pad(program.cost, (0, system.count - program.count))
         self.cost /= np.abs(self.cost).max()
-        self.x = np.zeros(system.count)
+        self.x, self._fixed = np.zeros(system.count), np.zeros((0, system.count))
+        if program.linear is not None:
+            self.x, self._fixed = program.linear.start, program.linear.fixed
         self._scaling = _diagonal(np.full(system.shape, (_FIRST_DUAL / _FIRST_SLACK) ** 0.25))
         self._values = np.full(system.shape, np.sqrt(_FIRST_SLACK * _FIRST_DUAL))
         self._remaining = 1.0
@@ -200,6 +202,7 @@ class _Path:
         slack = system.apply(self.x) + constant
         self._primal_error = slack - point
         self._dual_error = self.cost - system.adjoint(point)
+        self._dual_error -= self._fixed @ self._dual_error @ self._fixed
         if self._remaining > 0 and all(map(has_cholesky, slack)):
             self._remaining = 0.0
         gap = np.vdot(values, values) + abs(self._dual_error @ self.x)

@@ -148,7 +148,7 @@ class WholeSystem:
         self._offsets = np.append(offsets, np.ones(-len(offsets) % size)).reshape(-1, size)
         self._scaling = np.zeros((0, size, size))
         self.count, self.shape = program.count, (self._layers + len(self._offsets), size)
-        self.solve = self._schur.solve
+        self._fixed = program.linear.fixed if program.linear else np.zeros((0, program.count))
         self.use_double_precision = self._schur.use_double_precision
 
     @property
@@ -176,7 +176,24 @@ class WholeSystem:
 
     def factor(self) -> bool:
         sizes = (self._scaling**2).sum(axis=1).ravel()[: len(self._rows), None]
-        return self._schur.factor(self._scaled, sizes * self._rows if len(sizes) else None)
+        if not len(self._fixed):
+            return self._schur.factor(self._scaled, sizes * self._rows if len(sizes) else None)
+        # Curvature along the fixed directions changes no step, and keeps H definite.
+        size = np.mean([np.vdot(U, U) / U.shape[-1] for U in self._scaled.factors])
+        if not self._schur.factor(
+            self._scaled, np.vstack([sizes * self._rows, size * self._fixed])
+        ):
+            return False
+        solved = np.array([self._schur.solve(row) for row in self._fixed])
+        self._multipliers = np.linalg.lstsq(self._fixed @ solved.T, solved)[0]
+        return True
+
+    def solve(self, right: Array) -> Array:
+        """The Newton step, among those that keep the equalities."""
+        if not len(self._fixed):
+            return self._schur.solve(right)
+        step = self._schur.solve(right - self._multipliers @ right @ self._fixed)
+        return np.asarray(step - self._fixed @ step @ self._fixed)
 
     def _of_inequality(self, stack: Array) -> Array:
         return stack[: self._layers] if self._program.inequality.source.ndim > 2 else stack[0]

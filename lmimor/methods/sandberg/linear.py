@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmimor.arrays import Array, dense, is_sparse, slices, symmetric_part
-from lmimor.errors import OutOfTimeError, SolverError
+from lmimor.errors import InputError, OutOfTimeError, SolverError
 from lmimor.lmi.gramian import POLYTOPE_MARGIN, GramianLmi
 from lmimor.lmi.inequality import Inequality
 from lmimor.lmi.pattern import Pattern
@@ -16,8 +16,8 @@ from lmimor.lmi.program import Linear, Program, SolverSettings, SolverStatistics
 from lmimor.lmi.solvers.native import native_memory, solve_native
 from lmimor.resources import require_memory
 
-# An equality becomes two inequalities this far apart, in rows of unit length.
-_SLAB = 1e-7
+# Equalities that agree to this share are the same one.
+_SAME = 1e-10
 # This share of the objective on each state keeps what the objective ignores from growing.
 _TRACE_SHARE = 1e-8
 # A feasible point with a wider gap is no answer to the user's problem.
@@ -39,7 +39,7 @@ class Unknown:
 
 @dataclass(frozen=True)
 class LinearProblem:
-    """The least rows[0] · x with rows[1:] @ x + offsets[1:] ≥ 0.
+    """The least rows[0] · x with rows[1:] @ x + offsets[1:] ≥ 0, or = 0 where `is_equality`.
 
     x holds the parameters of each of `unknowns`, and then the entries of the user's `variables`.
     """
@@ -48,6 +48,7 @@ class LinearProblem:
     variables: Sequence[Any]
     rows: Array
     offsets: Array
+    is_equality: Array
 
     @classmethod
     def of(
@@ -85,20 +86,21 @@ class LinearProblem:
         for X in plain.values():
             X.value = np.zeros(X.shape)
         count = sum(each.pattern.count for each in unknowns) + sum(X.size for X in variables)
-        height = 2 * sum(part.size for part, _ in parts)
+        height = sum(part.size for part, _ in parts)
         require_memory(24.0 * height * count, f"The {height:,} linear constraints", "Give fewer.")
-        rows, offsets = [], []
+        rows, offsets, equalities = [], [], []
         for part, is_equality in parts:
             slopes = part.grad
             columns = [_slopes(slopes, plain[id(X.expression)], part.size, X) for X in unknowns]
             columns += [_slopes(slopes, plain[id(X)], part.size) for X in variables]
             lengths = np.linalg.norm(np.hstack(columns), axis=1)
             scales = 1 / np.where(lengths > 0, lengths, 1.0)
-            row, offset = np.hstack(columns) * scales[:, None], np.ravel(part.value, "F") * scales
-            rows += [row, -row] if is_equality else [row]
-            slab = _SLAB * (1 + np.abs(offset))
-            offsets += [offset + slab, slab - offset] if is_equality else [offset]
-        return cls(unknowns, variables, np.vstack(rows), np.concatenate(offsets))
+            rows.append(np.hstack(columns) * scales[:, None])
+            offsets.append(np.ravel(part.value, "F") * scales)
+            equalities += [is_equality] * part.size
+        return cls(
+            unknowns, variables, np.vstack(rows), np.concatenate(offsets), np.array(equalities)
+        )
 
     def solve(
         self, problems: Sequence[GramianLmi], settings: SolverSettings, log: list[SolverStatistics]
@@ -141,12 +143,17 @@ class LinearProblem:
         what = f"The LMI on {order:,} states, with {len(columns):,} unknowns,"
         require_memory(size, what, 'Use fewer states, pattern="graph" or method="generalized".')
         # A row without unknowns belongs to both sides, so that a false one is noticed.
-        used = np.flatnonzero(rows[1:].any(axis=1) | ~self.rows[1:].any(axis=1)) + 1
-        used = used[rows[used].any(axis=1) | (self.offsets[used] < 0)]
+        is_false = ~self.rows.any(axis=1) & np.where(
+            self.is_equality, self.offsets, self.offsets < 0
+        ).astype(bool)
+        is_ours = (rows.any(axis=1) | is_false) & (np.arange(len(rows)) > 0)
+        used, equal = is_ours & ~self.is_equality, is_ours & self.is_equality
         cost = rows[0] / (np.abs(rows[0]).max() or 1.0)
         trace = np.tile(patterns["R"].single.gradient(np.eye(order)), len(problems))
         cost[: len(trace)] += _TRACE_SHARE * trace
-        linear = Linear(cost, rows[used], self.offsets[used])
+        linear = Linear(
+            cost, rows[used], self.offsets[used], *_fixed(rows[equal], self.offsets[equal])
+        )
         program = Program(
             Inequality.stacked(layers), patterns, None, POLYTOPE_MARGIN, (order,), linear
         )
@@ -164,6 +171,16 @@ class LinearProblem:
                 'the objective may be unbounded. Relax them, or try solver="clarabel".'
             )
         return solution.parameters
+
+
+def _fixed(rows: Array, offsets: Array) -> tuple[Array, Array]:
+    """Orthonormal rows for the equalities rows @ x + offsets = 0, and their least solution."""
+    U, values, Vt = np.linalg.svd(rows, full_matrices=False)
+    kept = values > _SAME
+    start = -(offsets @ U[:, kept] / values[kept]) @ Vt[kept]
+    if np.linalg.norm(rows @ start + offsets) > 100 * _SAME * np.linalg.norm(offsets):
+        raise InputError("The equality constraints contradict each other. Leave one of them out.")
+    return Vt[kept], start
 
 
 def _slopes(slopes: Any, variable: Any, count: int, unknown: Unknown | None = None) -> Array:

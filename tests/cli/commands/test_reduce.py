@@ -181,6 +181,7 @@ def test_version_and_help(cli, capfd):
     assert "feedback-loop" in out
 
 
+@pytest.mark.slow
 def test_module_runs_on_an_ascii_terminal():
     line = [sys.executable, *f"-m lmimor reduce {LOOP} --order 4,2 --method generalized".split()]
     done = subprocess.run(line, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
@@ -188,6 +189,7 @@ def test_module_runs_on_an_ascii_terminal():
     assert b"certified" in done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 @pytest.mark.parametrize(
     "solver",

@@ -118,6 +118,7 @@ def test_memory_is_linear_in_the_order_and_checked(monkeypatch):
         low_rank_gramians(A, B, B.T, method="krylov")
 
 
+@pytest.mark.slow
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.sampled_from(SUBSPACES), *3 * [st.integers(-12, 12)])
 def test_independent_of_units(method, time, mass, gain):

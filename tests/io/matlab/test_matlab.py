@@ -286,6 +286,7 @@ def test_huge_shape_in_a_numpy_header(path):
     assert_refused_early(path)
 
 
+@pytest.mark.slow
 def test_imports_are_late_and_leave_pandas_alone(path):
     code = (
         "import sys, lmimor; lmimor.load(sys.argv[1]); "

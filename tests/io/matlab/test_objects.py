@@ -209,6 +209,7 @@ def test_letters_of_two_units(stored):
             load(stored(a=text, b=text, c=text))
 
 
+@pytest.mark.slow
 def test_a_fault_of_the_library_is_no_damage(tmp_path):
     code = """
 import sys, lmimor, pandas, pytest

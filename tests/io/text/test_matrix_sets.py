@@ -212,6 +212,7 @@ def test_save_refuses_to_lose_wiring(tmp_path):
         save(tmp_path / "loop.mtx", stored_loop())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", range(11))
 def test_interrupted_save_never_shows_a_mixture_and_is_undone(tmp_path, monkeypatch, step):
     path, rename, renames = tmp_path / "plant.mtx", Path.replace, []

@@ -69,6 +69,7 @@ def ill_conditioned(seed):
     return transformed(random_system(seed, dt=seed % 2), U * np.geomspace(1, 1e4, 6) @ V)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [lightly_damped, ill_conditioned])
 @pytest.mark.parametrize("method", KINDS)
 @settings(max_examples=4)

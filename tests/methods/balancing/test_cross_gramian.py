@@ -28,6 +28,7 @@ def test_values_in_closed_form():
     assert (result.model.dt, result.bound) == (0.1, pytest.approx(16 / 15))
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(seeds, st.integers(0, 4), st.integers(1, 2), TIMES)
 def test_a_symmetric_model_gives_balanced_truncation(seed, order, size, dt):
@@ -42,6 +43,7 @@ def test_a_symmetric_model_gives_balanced_truncation(seed, order, size, dt):
     assert cross_gramian(G, tol=1.01 * result.bound).order <= order
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(seeds, st.integers(1, 5), TIMES)
 def test_other_square_models_have_no_bound(seed, order, dt):

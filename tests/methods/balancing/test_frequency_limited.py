@@ -53,6 +53,7 @@ def test_a_narrow_peak_counts_only_inside_the_band():
     assert Band.of((2, np.inf), 0).error(G, zero) == pytest.approx(1 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "order"),
     [

@@ -105,6 +105,7 @@ def test_bad_margins_are_refused(options):
         modal(diagonal(-1, -2), **options)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(seeds, st.integers(0, 6), st.integers(1, 3), st.sampled_from([0, 0.1]), RANKINGS)
 def test_bound_holds_in_any_units_and_tol_is_met(seed, order, inputs, dt, ranking):
@@ -118,6 +119,7 @@ def test_bound_holds_in_any_units_and_tol_is_met(seed, order, inputs, dt, rankin
     assert other.bound == pytest.approx(result.bound * 1e-10, rel=0.2, abs=0)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(seeds, st.integers(2, 4), st.integers(-16, -1), st.booleans(), st.integers(0, 6), RANKINGS)
 def test_bound_holds_for_nearly_defective_models(seed, size, gap, dt, order, ranking):
@@ -139,6 +141,7 @@ def test_benchmarks(data, name):
     assert dict(result.parts)["rounding"] < 1e-4 * result.bound
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(seeds, st.integers(1, 10), st.integers(0, 4), st.integers(1, 3))
 def test_an_attained_bound_survives_rounding_in_stiff_models(seed, decades, skew, order):

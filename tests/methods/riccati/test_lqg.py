@@ -48,6 +48,7 @@ def coprime_error(G, Gr, beta=1.0):
     return slycot_error(factors(G), factors(Gr))
 
 
+@pytest.mark.slow
 @quick
 @given(seeds, times, shapes, orders, st.sampled_from([lqg, hinf]))
 def test_coprime_bound(seed, dt, shape, order, reduce):

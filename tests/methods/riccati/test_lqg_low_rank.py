@@ -24,6 +24,7 @@ def diagonal(poles):
     return System(sp.diags_array(poles).tocsr(), ones, ones.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize(("gain", "direct"), [(1, 0), (30, 0.5), (1e-4, 0)])
 def test_agrees_with_the_dense_route(discrete, gain, direct):
@@ -57,6 +58,7 @@ def test_algebraic_states_are_eliminated():
     assert low.error() == pytest.approx(full.error(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_large_model_is_never_dense():
     G = diagonal(-np.linspace(1, 1e3, 10_000))
     tracemalloc.start()

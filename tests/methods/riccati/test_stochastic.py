@@ -30,6 +30,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.slow
 @quick
 @given(seeds, times, shapes, orders, st.sampled_from([None, 0.3]))
 def test_relative_bound(seed, dt, shape, order, beta):

@@ -55,6 +55,7 @@ def test_slow_lmis_are_refused_before_any_solve(solves, options):
     assert not solves
 
 
+@pytest.mark.slow
 def test_a_time_limit_lifts_the_refusal(monkeypatch):
     monkeypatch.setattr(planner, "_NETWORK_WORK", 1)
     rooms, options = building(2, 4), {"method": "generalized", "objective": "trace"}

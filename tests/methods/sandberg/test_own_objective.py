@@ -48,6 +48,19 @@ def test_linear_problems_are_native_and_agree_with_clarabel(method, pose):
     assert values[0] == pytest.approx(values[1], rel=1e-4)
 
 
+@pytest.mark.parametrize("states", [8, pytest.param(22, marks=pytest.mark.slow)])
+def test_equalities_hold_so_exactly_that_tied_values_count_once(states):
+    balanced = lmimor.balanced_realization(own_objective.random_model(1, states))
+    problem, r, s = lmimor.GramianProblem(balanced), cp.Variable(), cp.Variable()
+    rows = np.eye(states)[3:]
+    result = problem.solve(r + s, [problem.R[3:] == r * rows, problem.S[3:] == s * rows]).reduce(3)
+    assert result.bound == pytest.approx(2 * np.sqrt(r.value * s.value), rel=1e-4)
+    options = {"method": "extended", "basis": "model", "rounds": 0}
+    assert result.bound == pytest.approx(lmimor.reduce(balanced, 3, **options).bound, rel=1e-2)
+    with pytest.raises(lmimor.InputError, match="contradict"):
+        problem.solve(r + s, [r == 1, r == 2])
+
+
 def test_other_objectives_go_to_cvxpy():
     problem = lmimor.GramianProblem(G)
     objective = cp.lambda_max(problem.R) + cp.lambda_max(problem.S)

@@ -1,6 +1,9 @@
 """The LMIs on the corners of a polytope, and what their bound covers."""
 
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,6 +34,7 @@ def test_the_figures_of_a_plain_cvxpy_program(k, method, bound, error):
     assert row["covers"] == ("constant mixtures" if method == "extended" else "varying mixtures")
 
 
+@pytest.mark.slow
 def test_the_experiment(tmp_path):
     polytope.main(["--quick", "--output", str(tmp_path)])
     assert "0.199, 0.071" in next(tmp_path.glob("*.md")).read_text()
@@ -78,6 +82,7 @@ def test_the_generalized_bound_holds_while_the_mixture_varies():
     assert 0.2 * result.bound < max(gains) <= result.bound
 
 
+@pytest.mark.slow
 def test_continuous_time_and_unlike_masses():
     family = corners(1.5, dt=0)
     generalized, extended = (
@@ -93,6 +98,7 @@ def test_continuous_time_and_unlike_masses():
         assert lmimor.reduce(heavy, 4, method="generalized", objective="trace").covers == covers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["trace", "tight"])
 @pytest.mark.parametrize("orders", [(4, 4), (8, 4), (0, 0)])
 def test_blocks(objective, orders):
@@ -112,6 +118,9 @@ def test_the_certificate_verifies_from_its_file_and_refuses_what_is_false(tmp_pa
     loaded = lmimor.load_certificate(tmp_path / "proof.npz")
     assert loaded.covers == "constant mixtures" and "constant mixtures" in repr(loaded)
     assert lmimor.verify(loaded, original=family, reduced=result.model) == result.bound
+    script = Path(__file__).parents[3] / "check_certificate.py"
+    checked = subprocess.run([sys.executable, script, tmp_path / "proof.npz"], capture_output=True)
+    assert b"holds for all 2 members" in checked.stdout
     proof, claims = loaded.polytope, [each.claim for each in loaded.members]
     P, R, Q, S = proof.gramians
     # In other states a reduced member keeps its own error, and spoils every mixture.

@@ -58,6 +58,7 @@ def test_a_stable_model_is_never_split(monkeypatch):
     assert (result.norm, result.stable, result.notes) == ("hinf", True, ())
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([0, 1]), st.integers(2, 4), st.sampled_from([0.0, 1.3]))
 def test_a_multiple_boundary_pole_in_dense_states_is_kept_whole(seed, dt, count, frequency):
     pole = np.exp(1j * frequency) if dt else 1j * frequency

@@ -77,6 +77,7 @@ def check(G, result, unstable):
         assert (1 - 1e-3) * result.error() <= error <= (1 + 1e-6) * result.error()
 
 
+@pytest.mark.slow
 @each_treatment
 @given(seeds, domains, st.sampled_from(CLASSICAL), st.integers(1, 2), st.integers(0, 5))
 def test_the_error_is_within_the_bound(unstable, seed, dt, method, size, order):
@@ -163,6 +164,7 @@ def test_stable_models_and_static_gains(unstable, dt):
     assert reduce(static, 0, unstable=unstable).model is static
 
 
+@pytest.mark.slow
 @given(seeds, st.integers(1, 5))
 def test_balanced_coprime_factors_are_those_of_the_reduced_model(seed, order):
     """In continuous time truncation keeps the factors normalized, so they can be found again."""

@@ -136,6 +136,7 @@ def test_the_hypothesis_that_fails_is_named(changes, reason):
         SparseProver()(claim(HEAT.replace(**changes), lmimor.System([], [], [], 0.0)))
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(seeds, st.sampled_from([1e-5, 1e-2, 1.0]))
 def test_the_bound_of_implicit_steps_holds(seed, step):
