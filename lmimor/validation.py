@@ -144,10 +144,6 @@ def one_of(*options: str) -> Check:
     return partial(choice, options=options)
 
 
-def unless_none(check: Check) -> Check:
-    return lambda argument, value: None if value is None else check(argument, value)
-
-
 def is_count(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 

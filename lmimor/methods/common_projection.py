@@ -83,6 +83,9 @@ class FamilyAnalysis(Analysis):
                         results.append(Reduction._of(own, case.claim, prove(case, source)))
             result = self._concluded(joined(results), worst).noting(*notes, *worst.notes)
         self._found.clear()
+        if request.tol is not None and (result.bound or 0.0) > request.tol:
+            above = f"Rounding has raised the proven bound above tol={request.tol:g}."
+            result = result.noting(Caution(f"{above} Give a higher order."))
         for note in result.notes:
             if isinstance(note, Caution):
                 warn(str(note))

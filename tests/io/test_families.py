@@ -183,3 +183,10 @@ def test_a_list_and_a_family_are_told_from_one_model():
     ):
         with pytest.raises(lmimor.InputError, match=r"family\[i\]"):
             call()
+
+
+def test_a_stored_polytope_with_floors_verifies():
+    path = HERE / "certificate-5-polytope.npz"
+    bound = lmimor.verify(path)
+    assert (bound, bound.floor) == pytest.approx((0.15498, 0.083145), rel=1e-4)
+    assert (bound.evidence, lmimor.load_certificate(path).covers) == ("proof", "constant mixtures")

@@ -70,13 +70,9 @@ class PolytopeAnalysis(FamilyAnalysis):
             start = self._planner.restarted(space)
             search = Search(self._planner, start, orders, replace(self._steps, basis="balanced"))
             search.run()
-            if (
-                search.best
-                and search.best.proof
-                and search.best.proof.bound(orders) < space.proof.bound(orders)
-            ):
-                space = search.best
             rounds += search.rounds
+            if search.best and min(rounds, key=lambda step: step.bound or np.inf) is not rounds[0]:
+                space = search.best
         found = []
         for index, source in enumerate(self._source.members):
             planner = Planner(source, self._planner.options)
