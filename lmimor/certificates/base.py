@@ -16,7 +16,7 @@ from lmimor.certificates.substitutes import linked
 from lmimor.certificates.verified import Verified
 from lmimor.errors import CertificateError, InputError, SolverError
 from lmimor.formatting import html_table, rounded_down, rounded_up
-from lmimor.models.interconnection import Model
+from lmimor.models.interconnection import Interconnection, Model
 from lmimor.models.partition import Partitioned
 from lmimor.resources import blas_threads
 from lmimor.spelling import printable
@@ -107,7 +107,7 @@ class Certificate(ABC):
 
     @property
     def floor(self) -> float | None:
-        """The claimed lower bound for any model of this order and wiring, if it holds one."""
+        """Any claimed lower bound for all models that replace the same subsystems at this order."""
         return None if self._floor is None else self._floor.level
 
     def _with_floor(self, proof: FloorProof | None) -> Self:
@@ -160,7 +160,9 @@ class Certificate(ABC):
                 ("bound", f"{rounded_up(self.bound)} (H∞, {status} for the substitute)"),
             ]
         if self.floor is not None:
-            meaning = "no model of this order and wiring has a smaller error"
+            meaning = "no model of this order has a smaller error"
+            if isinstance(claim.original.model, Interconnection):
+                meaning += ", if the wiring and the untouched subsystems stay"
             lines.append(("floor", f"{rounded_down(self.floor)} ({status}; {meaning})"))
         return lines + [("note", caveat) for caveat in self.caveats]
 

@@ -21,6 +21,7 @@ import numpy as np
 from lmimor.arrays import Array
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.inequality import require_floats
+from lmimor.certificates.matching import differences
 from lmimor.equations.precision.balls import Ball
 from lmimor.errors import CertificateError
 from lmimor.measures.peak.level_sets import EVERYWHERE, Ends
@@ -66,6 +67,9 @@ class FloorProof(NamedTuple):
         ):
             raise CertificateError("The floor is not about the claim's norm, subsystems and order.")
         model = claim.original.model
+        pairs = enumerate(zip(parts_of(claim.reduced.model), parts_of(model), strict=True))
+        if any(index not in members and any(differences(*pair)) for index, pair in pairs):
+            raise CertificateError("A subsystem that the floor takes as untouched has changed.")
         return self.check(model if claim.weights is None else claim.weights.around(model), ends)
 
     def check(self, model: Model, ends: Ends = EVERYWHERE) -> float:

@@ -15,7 +15,7 @@ class Verified(float):
             confirmed on the models themselves.
         notes: What the number leaves open, as sentences.
         floor: If the certificate holds one, the proven lower bound on the error of any model of
-            this order and wiring. Otherwise None.
+            this order, with the same wiring and untouched subsystems. Otherwise None.
     """
 
     evidence: Evidence

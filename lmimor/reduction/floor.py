@@ -40,6 +40,8 @@ _NUMERICAL = (np.linalg.LinAlgError, FloatingPointError, ValueError)
 class Floor(float):
     """An error that no model of one order and wiring can beat: a float with attributes.
 
+    It is about replacing the reduced subsystems, while the untouched ones stay as they are.
+
     Attributes:
         evidence: "proof" if every rounding error was bounded. "checked" if it is the result's
             `lower_bound`, a Hankel singular value in floating point.

@@ -192,8 +192,9 @@ class Reduction(Generic[Reduced]):
     def projection(self) -> Basis | None:
         """(left, right), if the model is (left' A right, left' B, C right, D).
 
-        Then left' E right = I, and x ≈ right @ xr. With subsystems or blocks both are block
-        diagonal. It is None if no one projection made the model, as after tuning or residualizing.
+        Then left' E right is I, or an untouched subsystem's E, and x ≈ right @ xr. With subsystems
+        or blocks both are block diagonal. It is None if no one projection made the model, as after
+        tuning or residualizing.
         """
         if self.members:
             first, *others = (each.projection for each in self.members)
@@ -318,10 +319,10 @@ class Reduction(Generic[Reduced]):
     def floor(self) -> Floor:
         """A proven lower bound on the error of every model of this order and wiring.
 
-        It is never below `lower_bound`, and for a `Family` is the largest of the members'. It knows
-        no guards and nothing that is preserved, which can keep a result above it. It is computed
-        once, and from then on is part of the summary and of `certificate`, with which it is saved
-        and verified.
+        Untouched subsystems stay as they are. It is never below `lower_bound`, and for a `Family`
+        is the largest of the members'. It knows no guards and nothing that is preserved, which can
+        keep a result above it. It is computed once, and from then on is part of the summary and of
+        `certificate`, with which it is saved and verified.
         """
         if "_floor" not in vars(self):
             floors, certificate = [each.floor() for each in self.members], self.certificate

@@ -213,3 +213,16 @@ def test_realistic_loops(data, name, order, reached):
 def test_the_experiment(tmp_path, capsys):
     floors.main(["--quick", "--output", str(tmp_path)])
     assert "| 1 four-disk controllers | 1." in capsys.readouterr().out
+
+
+def test_a_floor_is_only_for_loops_whose_other_subsystems_stay():
+    first = lmimor.System(np.diag([-1.0, -10]), [1, 1], [1, -10])
+    second = lmimor.System(np.diag([-3.0, -5]), [1, 1], [1, 0.01])
+    loop = lmimor.parallel(first, second)
+    result = lmimor.reduce(loop, (1, None), refine=False)
+    assert result.floor() > 0.1 and "untouched subsystems stay" in repr(result.certificate)
+    traded = [lmimor.System(-1.0, 1, 1), lmimor.System(np.diag([-3.0, -10]), [1, 1], [1, -10])]
+    better = lmimor.certify(loop, loop.replace(subsystems=traded))
+    assert better.bound < 0.01
+    with pytest.raises(lmimor.CertificateError, match="untouched has changed"):
+        lmimor.verify(better._with_floor(result.certificate._floor))

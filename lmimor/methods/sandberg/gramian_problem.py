@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lmimor.arrays import Array, block_diagonal, dense, slices, symmetric_part
+from lmimor.arrays import Array, block_diagonal, dense, largest_entry, slices, symmetric_part
 from lmimor.certificates.gramian_check import Gramians
-from lmimor.errors import InputError, SolverError
+from lmimor.errors import InputError, OutOfTimeError, SolverError
 from lmimor.lmi.gramian import POLYTOPE_MARGIN
 from lmimor.lmi.pattern import Pattern
 from lmimor.lmi.program import SolverSettings, SolverStatistics
@@ -117,8 +117,9 @@ class GramianProblem:
     ) -> Analysis:
         """Minimize a cvxpy expression under the inequalities and `constraints`, and `analyze`.
 
-        If all of those are linear, "auto" takes the native solver, and otherwise Clarabel. They may
-        hold variables of your own. `objective` may also be a `cvxpy.Minimize` or `Maximize`.
+        If all of those are linear, "auto" takes the native solver, and Clarabel otherwise or as a
+        second opinion. They may hold variables of your own. `objective` may also be a
+        `cvxpy.Minimize` or `Maximize`.
 
         Raises:
             InfeasibleError, SolverError: if no Gramians were found.
@@ -126,33 +127,26 @@ class GramianProblem:
         import cvxpy as cp
 
         settings = solver_settings(solver, time_limit, None)
-        ours = {id(each) for each in vars(self).get("constraints", ())[: self._inequalities]}
-        given = [*vars(self).get("constraints", ()), *constraints]
-        given = list({id(each): each for each in given if id(each) not in ours}.values())
-        try:
-            if not isinstance(objective, cp.Minimize | cp.Maximize):
-                objective = cp.Minimize(objective)
-            is_convex = cp.Problem(objective, given).is_dcp()
-        except (ValueError, TypeError) as error:
-            raise InputError(
-                f"{error} Give a scalar cvxpy expression and a list of constraints."
-            ) from None
-        if not is_convex:
-            raise InputError("The problem is not convex by cvxpy's rules (DCP). Reformulate it.")
+        objective, given = self._posed(objective, constraints)
         self._space, linear = replace(self._space, log=[]), None
         if settings.name in OWN_NAMES and self._kept is None:
             linear = LinearProblem.of(objective, given, self._unknowns)
         if linear is not None:
-            linear.solve(self._problems, settings, self._space.log)
+            try:
+                linear.solve(self._problems, settings, self._space.log)
+                return self.analyze()
+            except SolverError as error:
+                solvers = self._space.structure().size().solvers(settings.name)
+                if "clarabel" not in solvers or isinstance(error, OutOfTimeError):
+                    raise
         elif settings.name == "native":
             raise InputError(
                 "The native solver takes a linear objective and linear constraints, and no kept=. "
                 "Leave out the solver."
             )
-        else:
-            problem = cp.Problem(objective, self.constraints[: self._inequalities] + given)
-            name = "clarabel" if settings.name == "auto" else settings.name
-            self._space.log.append(_solved(problem, replace(settings, name=name)))
+        problem = cp.Problem(objective, self.constraints[: self._inequalities] + given)
+        name = "clarabel" if settings.name == "auto" else settings.name
+        self._space.log.append(_solved(problem, replace(settings, name=name)))
         return self.analyze()
 
     def analyze(self, *, R: Any = None, S: Any = None, P: Any = None, Q: Any = None) -> Analysis:
@@ -191,12 +185,40 @@ class GramianProblem:
     def _inequalities(self) -> int:
         return 2 * (len(self._space.statement.corners) or 1)
 
+    def _posed(self, objective: Any, constraints: Sequence[Any]) -> tuple[Any, list[Any]]:
+        """The checked objective, and the user's constraints with any added to `constraints`."""
+        import cvxpy as cp
+
+        held = vars(self).get("constraints", [])
+        ours = {id(each) for each in held[: self._inequalities]}
+        try:
+            given = list({id(x): x for x in (*held, *constraints) if id(x) not in ours}.values())
+            if not isinstance(objective, cp.Minimize | cp.Maximize):
+                objective = cp.Minimize(objective + 0)
+            problem = cp.Problem(objective, given)
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"Give a scalar cvxpy expression and a list of constraints. {error}"
+            ) from None
+        if not problem.is_dcp():
+            raise InputError("The problem is not convex by cvxpy's rules (DCP). Reformulate it.")
+        for leaf in (*problem.parameters(), *problem.constants()):
+            if leaf.value is None or np.isnan(largest_entry(leaf.value)):
+                raise InputError(
+                    "A parameter has no value, or a constant is NaN. Give it a number."
+                )
+        return objective, given
+
     def _kept_states(self, order: Order) -> Array:
         if self._kind != "extended":
             raise InputError(
                 'Generalized Gramians are symmetric. For kept=, use method="extended".'
             )
-        request = self._route.there(Request.of(self._route.start.model, order, None))
+        try:
+            request = self._route.there(Request.of(self._route.start.model, order, None))
+        except InputError as error:
+            words = str(error).replace("order is", "kept is").partition(" For an error tol")[0]
+            raise InputError(words) from None
         model = self._space.statement.model
         if request.orders is None:
             ranking = StateRanking(model.split(self._space.values), request.untouched)

@@ -41,13 +41,15 @@ class Unknown:
 class LinearProblem:
     """The least rows[0] · x with rows[1:] @ x + offsets[1:] ≥ 0, or = 0 where `is_equality`.
 
-    x holds the parameters of each of `unknowns`, and then the entries of the user's `variables`.
+    x holds the parameters of each of `unknowns`, and then the entries of the user's `variables`,
+    in these `units`.
     """
 
     unknowns: Sequence[Unknown]
     variables: Sequence[Any]
     rows: Array
     offsets: Array
+    units: Array
     is_equality: Array
 
     @classmethod
@@ -88,19 +90,18 @@ class LinearProblem:
         count = sum(each.pattern.count for each in unknowns) + sum(X.size for X in variables)
         height = sum(part.size for part, _ in parts)
         require_memory(24.0 * height * count, f"The {height:,} linear constraints", "Give fewer.")
-        rows, offsets, equalities = [], [], []
-        for part, is_equality in parts:
+        rows, offsets = [], [np.ravel(part.value, "F") for part, _ in parts]
+        if sum(map(len, offsets)) != height:  # some of cvxpy's atoms evaluate to another shape
+            return None
+        for part, _ in parts:
             slopes = part.grad
             columns = [_slopes(slopes, plain[id(X.expression)], part.size, X) for X in unknowns]
             columns += [_slopes(slopes, plain[id(X)], part.size) for X in variables]
-            lengths = np.linalg.norm(np.hstack(columns), axis=1)
-            scales = 1 / np.where(lengths > 0, lengths, 1.0)
-            rows.append(np.hstack(columns) * scales[:, None])
-            offsets.append(np.ravel(part.value, "F") * scales)
-            equalities += [is_equality] * part.size
-        return cls(
-            unknowns, variables, np.vstack(rows), np.concatenate(offsets), np.array(equalities)
-        )
+            rows.append(np.hstack(columns))
+        equalities = np.repeat([each for _, each in parts], [part.size for part, _ in parts])
+        first = count - sum(X.size for X in variables)
+        scaled = _equilibrated(np.vstack(rows), np.concatenate(offsets), first)
+        return cls(unknowns, variables, *scaled, equalities)
 
     def solve(
         self, problems: Sequence[GramianLmi], settings: SolverSettings, log: list[SolverStatistics]
@@ -122,7 +123,7 @@ class LinearProblem:
             x[columns] = self._solved([problems[side] for side in group], columns, share, log)
         variables = [*(each.parameters for each in self.unknowns), *self.variables]
         for X, span in zip(variables, spans, strict=True):
-            X.value = X.project(x[span].reshape(X.shape, order="F"))
+            X.value = X.project((x * self.units)[span].reshape(X.shape, order="F"))
 
     def _solved(
         self,
@@ -139,20 +140,26 @@ class LinearProblem:
             name: replace(X, owners=owners[name]) for name, X in problems[0].patterns.items()
         }
         order, rows = patterns["R"].size, self.rows[:, columns]
+        own = sum(pattern.count for pattern in patterns.values())
         size = native_memory(order, len(columns), len(layers)) + 24.0 * rows.size
         what = f"The LMI on {order:,} states, with {len(columns):,} unknowns,"
         require_memory(size, what, 'Use fewer states, pattern="graph" or method="generalized".')
         # A row without unknowns belongs to both sides, so that a false one is noticed.
-        is_false = ~self.rows.any(axis=1) & np.where(
-            self.is_equality, self.offsets, self.offsets < 0
-        ).astype(bool)
-        is_ours = (rows.any(axis=1) | is_false) & (np.arange(len(rows)) > 0)
+        is_missed = np.where(self.is_equality, self.offsets != 0, self.offsets < 0)
+        is_ours = rows.any(axis=1) | (is_missed & ~self.rows.any(axis=1))
+        is_ours &= (np.arange(len(rows)) > 0) & (self.offsets < np.inf)
         used, equal = is_ours & ~self.is_equality, is_ours & self.is_equality
+        # A loose constraint must not lie far beyond the solver's first slack.
+        looseness = np.maximum(self.offsets[used], 1.0)
+        # An entry of the user's variables that appears nowhere is held at 0.
+        idle = np.flatnonzero(~rows.any(axis=0) & (np.arange(len(columns)) >= own))
+        held = np.vstack([rows[equal], np.arange(len(columns)) == idle[:, None]])
+        fixed = _fixed(held, np.append(self.offsets[equal], np.zeros(len(idle))))
         cost = rows[0] / (np.abs(rows[0]).max() or 1.0)
         trace = np.tile(patterns["R"].single.gradient(np.eye(order)), len(problems))
         cost[: len(trace)] += _TRACE_SHARE * trace
         linear = Linear(
-            cost, rows[used], self.offsets[used], *_fixed(rows[equal], self.offsets[equal])
+            cost, rows[used] / looseness[:, None], self.offsets[used] / looseness, *fixed
         )
         program = Program(
             Inequality.stacked(layers), patterns, None, POLYTOPE_MARGIN, (order,), linear
@@ -171,6 +178,19 @@ class LinearProblem:
                 'the objective may be unbounded. Relax them, or try solver="clarabel".'
             )
         return solution.parameters
+
+
+def _equilibrated(rows: Array, offsets: Array, first: int) -> tuple[Array, Array, Array]:
+    """Rows of unit length, their offsets, and the units that make columns from `first` as large."""
+    units, sizes = np.ones(rows.shape[1]), np.linalg.norm(rows[:, :first], axis=1)
+    for column in range(first, len(units)):
+        shared = np.flatnonzero(sizes[1:] * rows[1:, column]) + 1
+        if len(shared):
+            units[column] = np.max(sizes[shared] / np.abs(rows[shared, column]))
+    rows *= units
+    lengths = np.linalg.norm(rows, axis=1)
+    lengths[lengths == 0] = 1
+    return rows / lengths[:, None], offsets / lengths, units
 
 
 def _fixed(rows: Array, offsets: Array) -> tuple[Array, Array]:
@@ -193,4 +213,5 @@ def _slopes(slopes: Any, variable: Any, count: int, unknown: Unknown | None = No
         return dense(rows)
     V = unknown.basis
     weights = (rows[[index]].reshape(variable.shape, order="F") for index in range(count))
-    return np.array([unknown.pattern.gradient(symmetric_part(V.T @ (W @ V))) for W in weights])
+    # Taking the symmetric part first leaves an exact zero where a constraint says nothing.
+    return np.array([unknown.pattern.gradient(V.T @ (symmetric_part(W) @ V)) for W in weights])

@@ -33,8 +33,14 @@ def epigraph(p):
     return cp.Maximize(-top), [cp.diag(p.R) <= top, cp.diag(p.S) <= top]
 
 
+def idle(p):
+    t = cp.Variable(2)
+    loose = [p.R[0, 0] <= 1e3, p.R == p.R.T, p.R[0, 1] - p.R[1, 0] <= 1]
+    return traces(p) + 1e-6 * t[0], [1e-6 * t[0] >= p.R[0, 0], *loose]
+
+
 @pytest.mark.parametrize("method", ["extended", "generalized"])
-@pytest.mark.parametrize("pose", [weighted, bounded, joined, epigraph])
+@pytest.mark.parametrize("pose", [weighted, bounded, joined, epigraph, idle])
 def test_linear_problems_are_native_and_agree_with_clarabel(method, pose):
     values = []
     for solver in ("auto", "clarabel"):
@@ -61,6 +67,25 @@ def test_equalities_hold_so_exactly_that_tied_values_count_once(states):
         problem.solve(r + s, [r == 1, r == 2])
 
 
+@pytest.mark.parametrize("gain", [1e-4, 1e4])
+def test_units_do_not_matter_to_a_variable_of_one_s_own(gain):
+    values = []
+    for k in (1.0, gain):
+        problem = lmimor.GramianProblem(G.replace(B=k * G.B, C=k * G.C))
+        objective, constraints = epigraph(problem)
+        problem.solve(objective, [*constraints, problem.R[0, 0] <= np.inf], solver="native")
+        values.append(objective.value / k**2)
+    assert values[0] == pytest.approx(values[1], rel=1e-5)
+
+
+def test_a_constraint_without_room_gets_a_second_opinion():
+    problem = lmimor.GramianProblem(G)
+    problem.solve(traces(problem), [problem.R[0, 1] <= 0, problem.R[0, 1] >= 0])
+    assert abs(problem.R.value[0, 1]) < 1e-6
+    problem.solve(traces(problem), [cp.upper_tri(problem.R[:2, :2]) == 0.1])
+    assert problem.R.value[0, 1] == pytest.approx(0.1, abs=1e-6)
+
+
 def test_other_objectives_go_to_cvxpy():
     problem = lmimor.GramianProblem(G)
     objective = cp.lambda_max(problem.R) + cp.lambda_max(problem.S)
@@ -80,7 +105,15 @@ def test_problems_without_an_answer():
         (-traces(problem), []),
     ):
         with pytest.raises(lmimor.SolverError, match="no optimum"):
-            problem.solve(objective, constraints)
+            problem.solve(objective, constraints, solver="native")
+    for constraints in (None, problem.R[0, 0] >= 1):
+        with pytest.raises(lmimor.InputError, match="list of constraints"):
+            problem.solve(traces(problem), constraints)
+    for limit in (np.nan, cp.Parameter()):
+        with pytest.raises(lmimor.InputError, match="no value, or a constant is NaN"):
+            problem.solve(traces(problem), [problem.R[0, 0] <= limit])
+    with pytest.raises(lmimor.InputError, match="kept is 9"):
+        lmimor.GramianProblem(G, kept=9)
 
 
 @pytest.mark.parametrize("solver", ["native", "clarabel"])
