@@ -37,7 +37,7 @@ QUICK_LOOPS = [("four-disk", (None, 4), 0.136)]
 
 
 def load(name: str) -> lmimor.Interconnection:
-    if name in lmimor.examples.names():
+    if name == QUICK_LOOPS[0][0]:
         return lmimor.examples.by_name(name)
     path = reporting.data_file(f"loops/{name}.npz")
     if path is None:

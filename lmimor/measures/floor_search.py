@@ -102,6 +102,8 @@ class FloorSearch:
         drive = sides.drive @ pairs
         errors = largest_gains(np.linalg.solve(drive.mT, (sides.error @ pairs).mT))
         self._unit = float(errors.max())
+        if not 1e-150 < self._unit < 1e150:
+            raise FloatingPointError("The guide's error is zero, or its square is no float.")
         even = np.linspace(0, len(points) - 1, 3 * degree + 20).astype(int)
         chosen = np.union1d(even, grid_maxima(errors, 4 * degree + 8))
         sizes = np.linalg.norm(drive[chosen], axis=(1, 2)) ** 2

@@ -47,6 +47,8 @@ _BLURRED = 1e-4
 _STABILIZED_STARTS = 4
 # A network that has a stable start seeks others only if the budget pays for so many stages.
 _DETOUR = 40
+# With work for so many stages, a problem is cheap.
+_PLENTY = 100
 # Times the square of the loop's order, what the peak searches of one subsystem's guards take.
 _GUARD_SECONDS = 1e-6
 # Times its cube, what they take for a large model.
@@ -207,11 +209,15 @@ class Refiner:
             for other, kept in (
                 self._detours(orders, preserve, powers) if detours and not is_costly else []
             ):
+                # Where work is plentiful, the guarded problem is solved as it would be alone.
+                is_cheap = any(each.run.stages(budget) > _PLENTY for each in stable[:1])
+                is_whole = is_cheap and self._is_unguarded and not other._is_unguarded
+                own = powers if is_whole and self._norm != PERFORMANCE else powers[:2]
                 with budget.share(0.35):
                     found = (
                         None
                         if budget.is_spent
-                        else other.refined(starts, orders, kept, budget, powers[:2])
+                        else other.refined(starts, orders, kept, budget, own)
                     )
                 if found is not None:
                     pairs = [(found[1].origin, found[1].model)]

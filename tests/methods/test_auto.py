@@ -93,7 +93,8 @@ def test_a_bound_above_the_models_norm_gets_a_note():
 
 
 @pytest.mark.slow
-def test_a_large_network_keeps_the_proof_of_the_lmis():
+def test_a_large_network_keeps_the_proof_of_the_lmis(monkeypatch):
+    monkeypatch.setattr(limits, "QUICK_PROOF", 500)
     network = examples.thermal_network(1, 90)
     result = reduce(network, (2,) * 90)
     assert slycot_error(network, result.model) <= result.bound

@@ -226,3 +226,8 @@ def test_a_floor_is_only_for_loops_whose_other_subsystems_stay():
     assert better.bound < 0.01
     with pytest.raises(lmimor.CertificateError, match="untouched has changed"):
         lmimor.verify(better._with_floor(result.certificate._floor))
+
+
+def test_a_model_without_error_has_the_floor_zero():
+    G = lmimor.System(np.diag([-1.0, -2.0]), [1, 0], [1, 1])
+    assert lmimor.reduce(G, 1).floor() == 0

@@ -99,8 +99,8 @@ LOOPS = {
     "both kinds": (with_internal_force, 4, [0, 0]),
     "swinging": (lambda: free_structure(3, grounded=2.0), 4, [ROOT, -ROOT]),
     "swinging, discrete": (lambda: sampled(free_structure(3, grounded=2.0)), 4, [TURN, 1 / TURN]),
-    "grid": (lambda: power_grid(3), 6, [0]),
-    "grid, mixed": (lambda: mixed(power_grid(3)), 6, [0]),
+    "grid": (lambda: power_grid(4), 6, [0]),
+    "grid, mixed": (lambda: mixed(power_grid(4)), 6, [0]),
 }
 QUICK = ("consensus", "averaging", "free, discrete", "both kinds")
 
