@@ -89,7 +89,8 @@ def test_a_slow_iteration_is_announced_once_by_its_pace(clock):
 @pytest.mark.slow
 def test_a_large_network_keeps_its_lmis_when_the_time_is_up(monkeypatch):
     monkeypatch.setattr("lmimor.limits.EXACT_GRAMIANS", 50)
-    result = lmimor.reduce(chain(12), (KEPT,) * 12, time_limit=1e-6)
+    monkeypatch.setattr("lmimor.limits.QUICK_PROOF", 50)
+    result = lmimor.reduce(chain(14), (KEPT,) * 14, time_limit=1e-6)
     assert (result.method, result.certified) == ("extended", True)
     assert not any("failed" in note for note in result.notes)
     assert result.error() <= result.bound

@@ -111,9 +111,9 @@ QUICK = ("consensus", "averaging", "free, discrete", "both kinds")
 def test_the_loop_keeps_its_hidden_poles_and_the_rest_is_proven(name, tmp_path):
     make, order, hidden = LOOPS[name]
     loop = make()
-    result = lmimor.reduce(loop, (order,) * 3, refine=False)
+    result = lmimor.reduce(loop, (order,) * len(loop.orders), refine=False)
     assert (result.norm, result.evidence, result.stable) == ("hinf-visible", "proof", True)
-    assert result.order == result.model.orders == (order,) * 3
+    assert result.order == result.model.orders == (order,) * len(loop.orders)
     assert np.array_equal(result.model.coupling, loop.coupling)
     np.testing.assert_allclose(result.hidden_poles, hidden, atol=1e-10)
     poles = np.linalg.eigvals(result.model.closed_loop().A)
