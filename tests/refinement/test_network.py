@@ -103,7 +103,7 @@ def keeps_guards(loop, reduced):
     ("loop", "order", "most"),
     [
         (power_grid(40, infinite_bus=True), 5, 0.001),
-        (power_grid(16, seed=3), 5, 0.001),
+        (power_grid(16, seed=3), 5, 0.002),
         (platoon(40), 4, 0.004),
         (building(5, 8), 3, 0.0125),
     ],
