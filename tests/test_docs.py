@@ -48,7 +48,13 @@ def scratch(tmp_path, monkeypatch):
         pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(page):
+    """Pages with many tuned reductions take a quarter of a minute."""
+    is_long = page.stem in ("controllers", "design-goals", "tutorial", "large-models", "reducing")
+    return pytest.param(page, marks=[pytest.mark.slow] * is_long)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES], ids=lambda page: page.name)
 def test_python_blocks_run_and_print_what_is_shown(page, scratch):
     for block, printed in RUNNER["run_page"](page):
         assert block["shown"] is None or agree(block["shown"], printed), (

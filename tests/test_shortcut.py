@@ -39,6 +39,7 @@ def slycots_error(G, Gr):
     return control.linfnorm(full - control.ss(Gr.A, Gr.B, Gr.C, Gr.D, G.dt))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [sp.csr_array, sp.csr_array.toarray], ids=["sparse", "dense"])
 def test_a_dissipative_model_is_proven_by_residuals(stored):
     G = heat_2d(13)

@@ -88,6 +88,7 @@ def test_coprime_error_of_a_companion_form():
     assert least <= measured <= certificate.verify() <= 2 * least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"method": "lqg"}, HANKEL], ids=["lqg", "hankel"])
 @pytest.mark.parametrize(
     "G",

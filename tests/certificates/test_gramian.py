@@ -52,6 +52,7 @@ def test_an_attained_bound_passes_and_a_hair_less_does_not():
     assert_fails(certificate, "whole error", truncation=certificate.truncation * (1 - 1e-8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name != "itself"])
 def test_rounding_of_another_machine_passes(name):
     def nudged(part):

@@ -38,6 +38,7 @@ SAMPLES = {
 MODEL = lmimor.System(np.diag([-1, -2, -7]), np.ones(3), np.ones(3) / 10, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "option"), [(name, each) for name in METHODS for each in METHODS[name].options]
 )
@@ -62,6 +63,7 @@ def test_every_common_option_has_a_flag_and_every_method_is_in_the_help(shell):
     assert set(METHODS) <= set(re.findall(r"[a-z-]+", shell("reduce --help")[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "options"),
     [

@@ -71,6 +71,7 @@ def test_report_in_a_browser(report, tmp_path):
     assert (np.ptp(pixels, axis=2) > 0.5).sum() > 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "start"), [("p.PNG", b"\x89PNG"), ("p.pdf", b"%PDF")])
 def test_plot(shell, name, start):
     code, out, _ = shell(f"{LINE} --plot {name}")

@@ -13,6 +13,7 @@ COMMANDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", COMMANDS)
 def test_the_picture_is_written_and_json_stays_clean(shell, line):
     with mpl.rc_context({"svg.fonttype": "none"}):

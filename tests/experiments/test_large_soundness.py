@@ -20,6 +20,7 @@ ONCE_FALSE = {
 NETWORKS = [pytest.param(seed, "network", marks=pytest.mark.slow) for seed in (321, 562)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "family"), [*ONCE_FALSE.items(), *NETWORKS])
 def test_a_bound_that_was_false_is_true_or_not_certified(seed, family):
     row = soundness.measure(seed, large=True)

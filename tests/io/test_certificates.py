@@ -27,6 +27,7 @@ def stored(name, path):
         return dict(archive)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The bound was checked in floating point")
 @pytest.mark.parametrize("name", CASES)
 def test_round_trip(name, path):

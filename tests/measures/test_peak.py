@@ -45,6 +45,7 @@ def test_many_hard_peaks(family):
         assert_peak_is_found(family, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "seed"),
     [
@@ -58,6 +59,7 @@ def test_peaks_that_the_hamiltonian_alone_loses(family, seed):
     assert_peak_is_found(family, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_level_sets_find_the_peak_from_a_poor_start(family, monkeypatch):
     monkeypatch.setattr(peak, "starting_frequencies", lambda model: np.array([0.37]))

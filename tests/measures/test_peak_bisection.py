@@ -51,6 +51,7 @@ def test_it_needs_no_good_start(monkeypatch):
     assert peak._bisected(model, EVERYWHERE).gain == pytest.approx(expected, rel=2 * PEAK_TOLERANCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("count", [2, pytest.param(40, marks=pytest.mark.slow)])
 def test_hard_peaks_are_found_or_left_to_level_sets(family, count, monkeypatch):

@@ -26,6 +26,7 @@ def assert_tight(original, result):
     assert result.stable and result.bound <= 1.01 * slycot_error(original, result.model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refine", [False, True])
 def test_a_pid_loop_stays_stable(refine):
     plant = 1 / ((s + 1) * (0.5 * s + 1) * (0.1 * s + 1))

@@ -48,6 +48,7 @@ def test_no_states(how, request_):
     assert (result.bound, len(result.values)) == (0, 0)
 
 
+@pytest.mark.slow
 @both_domains
 @pytest.mark.parametrize("kind", ["G - G", "zero B", "zero C"])
 @pytest.mark.parametrize("request_", [{"order": 1}, {"tol": 1e-6}])
@@ -75,6 +76,7 @@ def test_order_above_minimal(how, G):
     assert (result.bound or 0) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
 def test_mass_matrix_and_sparse_storage(how, storage):
     G = System(storage(np.diag([-2.0, -8])), [2, 4], [1, 1], E=storage(np.diag([2.0, 4])))
@@ -91,6 +93,7 @@ def test_names_and_sample_time_are_kept(how):
     check(G, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, 1e8, 1e16])
 def test_state_scaling(how, k):
     def model(k):
@@ -103,6 +106,7 @@ def test_state_scaling(how, k):
     assert (result.bound or 0) == pytest.approx(plain.bound or 0, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("G", "order"),
     [
@@ -132,6 +136,7 @@ def test_equal_channels_count_once(how):
     assert (result.bound or 0) <= 1.001 * (reduce(one, 1, **how).bound or 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "G",
     [

@@ -137,6 +137,7 @@ def test_the_memory_estimate_covers_the_elimination(least, monkeypatch):
         standard_form(proper_form(G))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["balanced", "hankel", "extended"])
 @pytest.mark.parametrize("unstable", ["keep", "alpha", "mirror"])
 @pytest.mark.parametrize("disguise", [with_mass, semi_explicit, index_two])

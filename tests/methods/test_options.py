@@ -32,6 +32,7 @@ def test_named_solvers_agree(how, solver, model):
     assert result.bound == pytest.approx(reduce(model, 2, **how).bound, rel=0.03)
 
 
+@pytest.mark.slow
 @each(LMI)
 @pytest.mark.parametrize("prereduce", [4, (4,), False])
 def test_prereduction_is_part_of_the_bound(how, prereduce):
@@ -74,6 +75,7 @@ def test_frequency_is_where_the_models_match(objective):
     assert transfer(result.model, 1.5) == pytest.approx(transfer(G, 1.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["extended", "generalized"])
 @pytest.mark.parametrize("basis", ["auto", "Balanced", "subsystem", "trace", "model", "matrix"])
 @pytest.mark.parametrize("model", [DISCRETE, weak_loop()], ids=["plain", "loop"])

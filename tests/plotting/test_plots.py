@@ -162,6 +162,7 @@ def test_names_are_shown_literally():
     assert "step response, $a$ → $b" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "order"),
     [(System([], [], [], 2), 0), (System(-np.eye(2), [0, 0], [1, 1]), 1), (diagonal(0, -1), 1)],

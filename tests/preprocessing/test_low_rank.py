@@ -75,6 +75,7 @@ def small_is_large(monkeypatch):
     monkeypatch.setattr("lmimor.limits.LARGE_ORDER", 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0, 0.01])
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_is_within_its_estimate(method, dt):

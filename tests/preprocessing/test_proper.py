@@ -39,6 +39,7 @@ def test_the_algebraic_state_goes_into_D(method):
     assert lmimor.reduce(SINGULAR, 2, method=method).model is SINGULAR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0, 0.1])
 @pytest.mark.parametrize("method", BOUNDED)
 def test_an_e_singular_only_to_rounding_gives_an_estimate(method, dt):

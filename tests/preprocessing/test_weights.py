@@ -81,6 +81,7 @@ def test_weighted_singular_perturbation_keeps_the_steady_state(dt):
     assert weighted_error(G, result, Wi, Wo) <= 0.5 * analysis.values[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["extended", "generalized"])
 @pytest.mark.parametrize("objective", ["trace", pytest.param("tight", marks=pytest.mark.slow)])
 @settings(max_examples=4)

@@ -54,6 +54,7 @@ def verified(result):
         return lmimor.verify(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1e-2, 1e-6, 1e-9])
 @pytest.mark.parametrize("method", ["balanced", "singular-perturbation"])
 def test_a_fast_sampled_rod(step, method):
@@ -84,6 +85,7 @@ def test_a_loop_that_is_unstable_as_stored_is_not_certified(certify):
     assert any("proof is missing" in str(each.message) for each in caught) == bool(certify)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leak", [1e-5, 1e-6, 3e-7])
 @pytest.mark.parametrize("order", [3, 6])
 def test_a_fresh_result_verifies(leak, order):

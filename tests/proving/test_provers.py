@@ -30,6 +30,7 @@ def heat(states, stiffness=1.0):
     return System(A, port, port.T, E=np.diag(np.geomspace(1 / stiffness, 1, states)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "order", "method"),
     [

@@ -84,6 +84,7 @@ def test_it_is_free_of_coordinates_and_units():
     assert second == pytest.approx(1e6 * first, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"band": (2, 5)}, {"input_weight": lmimor.System(-1, 1, 9.0)}])
 @pytest.mark.parametrize("dt", [0, 0.1])
 def test_weights_and_bands(options, dt):

@@ -26,6 +26,7 @@ def test_orders_by_name_leave_the_other_subsystems_alone():
     assert rows == [("plant=4,filter=2", 6), ("plant=5,filter=2", 7)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options", "gain", "name"),
     [

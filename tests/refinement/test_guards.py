@@ -49,6 +49,7 @@ def lqg_loop(seed, dt, states=6, signals=1):
     return lmimor.feedback(G, System(A - B @ F - L @ C, L, F, dt=dt, name="K"))
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 99), st.sampled_from([0, 0.1]), st.integers(1, 2))
 def test_the_guards_are_kept_or_the_miss_is_said(seed, dt, signals):
@@ -75,6 +76,7 @@ def test_lifting_the_guards_lowers_the_error(fragile):
     assert fragile.bound < guarded.bound < guarded.start.bound
 
 
+@pytest.mark.slow
 def test_refine_repairs_a_fragile_controller_and_says_what_that_costs(fragile):
     result = lmimor.refine(FOUR_DISK, fragile)
     assert_guarded(FOUR_DISK, result)

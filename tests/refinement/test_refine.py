@@ -127,6 +127,7 @@ def test_uncoupled_blocks_stay_uncoupled_and_an_untouched_one_is_exact():
     assert result.bound < result.start.error()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "balanced", "extended"])
 def test_weights(method):
     model, weight = diagonal(-1, -3, -10, -30), 1 / (s + 1) ** 2

@@ -20,6 +20,7 @@ def cli(capfd, tmp_path, monkeypatch):
     return lambda line: (run(line.split()), *capfd.readouterr())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["keep,1", "-,1"])
 def test_reduce_then_verify(cli, order):
     line = f"reduce loop.npz --order {order} --frequency 2 --certificate c.npz -o small.npz --json"

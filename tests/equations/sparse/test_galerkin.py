@@ -35,6 +35,7 @@ def test_reported_residual_is_the_true_one(method, discrete):
     assert found.Lp.shape[1] < 128
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adi", *SUBSPACES])
 @domains
 def test_hankel_values_agree_with_the_dense_solver(method, discrete):

@@ -19,6 +19,7 @@ def by_scipy(A, E, B, C, D, discrete):
     return inverse.T @ X @ inverse
 
 
+@pytest.mark.slow
 @domains
 @pytest.mark.parametrize(("gain", "direct"), [(1e-3, 0), (1, 0), (1, 3), (1e3, 0), (1e3, 1)])
 def test_agrees_with_scipy(discrete, gain, direct):

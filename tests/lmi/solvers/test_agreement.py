@@ -39,6 +39,7 @@ def weight_of(seed):
     return L @ L.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frequency", [None, 1.5])
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("kind", KINDS)

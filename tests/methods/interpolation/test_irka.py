@@ -18,6 +18,7 @@ def h2_error(G, Gr):
     return lmimor.h2_norm(G - Gr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("dt", [0, 0.1])
 @pytest.mark.parametrize("ports", [(1, 1), (2, 3)])
@@ -54,6 +55,7 @@ def test_no_nearby_model_is_better(dt):
         assert h2_error(G, Gr.replace(**moved)) > h2_error(G, Gr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ports", [1, 2])
 def test_agrees_with_pymor(ports):
     pytest.importorskip("pymor")

@@ -54,6 +54,7 @@ def test_small_values_are_accurate():
     assert values[:11] == pytest.approx(lmimor.hankel_singular_values(G)[:11], rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 @methods
 @domains
 def test_realization_does_not_matter(method, dt):
@@ -89,6 +90,7 @@ def test_gain_unit_does_not_matter(k):
     assert bounded_real(H, 2, gamma=2 * k).bound / k == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @methods
 @domains
 def test_tolerance_extreme_orders_and_pickling(method, dt):

@@ -162,6 +162,7 @@ def test_kept_blocks_need_not_be_symmetric(tmp_path):
     assert lmimor.GramianProblem(G).analyze(**given).reduce(4).bound == pytest.approx(result.bound)
 
 
+@pytest.mark.slow
 def test_the_experiment(tmp_path):
     own_objective.main(["--quick", "--output", str(tmp_path)])
     assert "(native, optimal)" in next(tmp_path.glob("*.md")).read_text()

@@ -18,6 +18,7 @@ def corners(k=2.0, dt=0.3):
     return lmimor.Family([chain(1.0, dt=dt), chain(k, dt=dt)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("k", "method", "bound", "error"),
     [

@@ -10,6 +10,7 @@ from tests.methods.cases import LMI, STRUCTURED, chain, check, each, weak_loop
 from tests.support import diagonal, random_system, slycot_error, transfer
 
 
+@pytest.mark.slow
 @each(STRUCTURED)
 @pytest.mark.parametrize("dt", [0, 0.1])
 def test_algebraic_loop_keeps_its_wiring(how, dt):
@@ -71,6 +72,7 @@ def test_unstable_loop_is_refused(how):
         reduce(feedback_loop(0.3), (4, 2), **how)
 
 
+@pytest.mark.slow
 @each(STRUCTURED)
 def test_total_order_and_tol(how):
     loop = weak_loop(dt=1)
@@ -85,6 +87,7 @@ def test_total_order_and_tol(how):
     check(loop, met)
 
 
+@pytest.mark.slow
 @each(STRUCTURED)
 @pytest.mark.parametrize(
     "request_",
@@ -98,6 +101,7 @@ def test_untouched_subsystem_is_the_same_object(how, request_):
     check(loop, result)
 
 
+@pytest.mark.slow
 @each(STRUCTURED)
 @pytest.mark.parametrize("dt", [0, 1])
 def test_untouched_block_keeps_its_states(how, dt):
@@ -178,6 +182,7 @@ def test_graph_pattern_costs_little(how, dt):
     assert not graph.gramians.P.toarray()[:3, 9:].any()
 
 
+@pytest.mark.slow
 @each(LMI)
 @pytest.mark.parametrize("dt", [0, 1])
 def test_sketched_network(how, dt, monkeypatch):
@@ -211,6 +216,7 @@ def test_network_of_510_states(dt):
     assert slycot_error(network, result.model) <= result.bound
 
 
+@pytest.mark.slow
 @each(STRUCTURED)
 def test_units_of_a_loop(how):
     loop = weak_loop(orders=(3, 3))

@@ -76,6 +76,7 @@ def test_alpha_keeps_its_distance_from_integrators_in_any_time_unit(way, rest, r
     assert 0.05 < choose_alpha(G.replace(A=rate * G.A), way) / rate < 20
 
 
+@pytest.mark.slow
 @both_domains
 @pytest.mark.parametrize("method", ["extended", "subsystem"])
 def test_an_unstable_loop_keeps_its_structure(method, dt):

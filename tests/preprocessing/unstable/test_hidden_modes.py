@@ -105,6 +105,7 @@ LOOPS = {
 QUICK = ("consensus", "averaging", "free, discrete", "both kinds")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name if name in QUICK else pytest.param(name, marks=slow) for name in LOOPS]
 )

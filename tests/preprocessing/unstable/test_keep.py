@@ -27,6 +27,7 @@ def test_balanced_keeps_the_first_pole_and_reduces_the_rest(pole):
     assert result.values == pytest.approx([np.inf, 0.7310001561, 0.0189998439])
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("pole", [0, 1])
 def test_every_method_gives_the_pole_plus_its_own_reduction_of_the_rest(method, pole):

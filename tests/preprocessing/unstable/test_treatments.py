@@ -87,6 +87,7 @@ def test_the_error_is_within_the_bound(unstable, seed, dt, method, size, order):
     check(G, reduce(G, order, method=method, unstable=unstable), unstable)
 
 
+@pytest.mark.slow
 @each_treatment
 @both_domains
 @pytest.mark.parametrize("method", ["auto", "generalized"])
