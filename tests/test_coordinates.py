@@ -276,6 +276,7 @@ def _cases():
             yield pytest.param(name, coordinates, marks=() if is_quick else pytest.mark.slow)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "coordinates"), list(_cases()))
 def test_measures(name, coordinates):
     exact = reference(name)

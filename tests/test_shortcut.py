@@ -62,6 +62,7 @@ def test_a_sampled_model_is_proven_by_residuals():
     assert error <= lmimor.verify(result) <= result.bound <= 1.03 * error
 
 
+@pytest.mark.slow
 def test_a_weighted_error_is_proven_through_a_stand_in(tmp_path):
     G, W = rod(210), lmimor.System(-0.3, 0.3, 20.0, 0.1)
     result = lmimor.reduce(G, 3, input_weight=W, **QUICK)

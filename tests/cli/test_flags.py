@@ -190,6 +190,7 @@ def test_orders_by_name_and_a_tolerance_in_percent(shell):
     assert "--method singular-perturbation" in shell("reduce G.npz --order 1 --method matchdc")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [

@@ -41,6 +41,7 @@ def report(shell):
     return Path("r.html").resolve()
 
 
+@pytest.mark.slow
 def test_report(report):
     page = Page(report.read_text(encoding="utf-8"))
     assert not page.tags & {"script", "b"}
@@ -117,6 +118,7 @@ def test_no_file_of_a_set_is_replaced(shell):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "ending", "labels"),
     [

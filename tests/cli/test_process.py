@@ -29,6 +29,7 @@ main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["--version", "--help", "reduce --help"])
 def test_help_imports_nothing_heavy(line):
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], *line.split()]

@@ -67,6 +67,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", MODELS)
 def test_agrees_with_the_dense_route(build):
     model = build()

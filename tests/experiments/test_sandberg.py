@@ -80,6 +80,7 @@ def test_feasibility_limits(method, limit):
         lmimor.reduce(feedback_loop(1.03 * limit), (4, 2), method=method, objective="trace")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "gain", "bound"),
     [

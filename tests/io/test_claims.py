@@ -185,6 +185,7 @@ def test_a_bound_just_below_the_error_is_refused(path):
         lmimor.verify(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plain", "discrete", "descriptor", "loop"])
 def test_whatever_passes_is_true(name):
     """Each array is changed in turn, behind the digest. SLICOT judges what is not refused."""

@@ -46,6 +46,7 @@ def test_missing_output_matrix(data):
     assert np.linalg.matrix_rank(dense(model.E)) < model.order == 578
 
 
+@pytest.mark.slow
 def test_discrete_model_without_a_sample_time(data):
     path = data / "slicot/heat-disc.mat"
     values = lmimor.hankel_singular_values(load(path, dt=True))

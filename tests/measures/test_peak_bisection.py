@@ -35,6 +35,7 @@ def test_the_peak_is_slicots(seed, ports, dt):
     assert found.gain == pytest.approx(independent_peak(G.to_control()), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("band", [EVERYWHERE, (0.0, 0.5), (0.7, 0.9), (3.0, np.inf), (30.0, 1e3)])
 @pytest.mark.parametrize("seed", range(3))
 def test_it_agrees_with_level_sets_in_a_band(seed, band, monkeypatch):

@@ -53,6 +53,7 @@ def test_a_mixed_sensitivity_loop_stays_stable(order, refine):
     assert error <= result.bound <= min(1.01 * error, {2: 0.044, 3: 1 / fastest}[order])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["subsystem", "krylov", "irka", "balanced", "extended"])
 def test_any_method_can_be_certified(method):
     model = diagonal(-1, -2, -5, -20)

@@ -23,6 +23,7 @@ def test_unstable_model_is_refused(how, model, request_):
         reduce(model, unstable="error", **request_, **how)
 
 
+@pytest.mark.slow
 @both_domains
 def test_order_zero_gives_a_static_gain(how, dt):
     G = random_system(1, 3, 2, 2, dt, feedthrough=True)
@@ -128,6 +129,7 @@ def test_hard_poles(how, G, order):
     assert error <= (result.bound or 4 * result.lower_bound)
 
 
+@pytest.mark.slow
 def test_equal_channels_count_once(how):
     one = diagonal(-1, -2)
     G = System(*(np.kron(np.eye(2), X) for X in (one.A, one.B, one.C)))

@@ -149,6 +149,7 @@ def test_a_tiny_bound_holds_for_an_unstable_model(disguise, unstable, method):
     assert result.error() <= result.bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [None, 0.3])
 def test_a_tiny_bound_holds_in_a_loop(alpha):
     def loop_gain(loop):

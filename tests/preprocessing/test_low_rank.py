@@ -102,6 +102,7 @@ def test_no_dense_matrix_is_formed():
     assert peak < 8 * G.order**2 / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["adi", *SUBSPACES])
 def test_each_route_agrees_with_the_dense_one(route):
     G = convection_diffusion(10)
@@ -256,6 +257,7 @@ def test_an_unstable_model_too_large_to_fall_back(options, error, message):
         lmimor.reduce(rod(6000, shift=20), 4, **options)
 
 
+@pytest.mark.slow
 def test_a_singular_E_that_is_not_semi_explicit_falls_back(small_is_large):
     G = diagonal(*range(-210, 0))
     A, E = (

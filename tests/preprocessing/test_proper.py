@@ -30,6 +30,7 @@ def test_norms():
     assert poles(SINGULAR) == pytest.approx([-1]) and is_stable(SINGULAR)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*BOUNDED, "stochastic", "lqg", "positive-real"])
 def test_the_algebraic_state_goes_into_D(method):
     result = lmimor.reduce(SINGULAR, 1, method=method)

@@ -51,6 +51,7 @@ def sampled(model, period):
     return lmimor.System(A, period * model.B, model.C, E=E, dt=period)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "G", [string(40), string(40)[:, 0], string(40)[1, :], sampled(string(40), 0.05)], ids=repr
 )

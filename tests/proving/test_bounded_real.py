@@ -108,6 +108,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_hard_models(name):
     model, order = HARD[name]

@@ -66,6 +66,7 @@ def test_a_fast_sampled_rod(step, method):
     assert verified(result) <= result.bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [3.0, 7.0])
 def test_a_loop_whose_closing_rounds(gain):
     loop = inner_loop(110, 1e-13, gain, 0.99)
@@ -74,6 +75,7 @@ def test_a_loop_whose_closing_rounds(gain):
     assert_holds_at(loop, result, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("certify", [None, True])
 def test_a_loop_that_is_unstable_as_stored_is_not_certified(certify):
     with warnings.catch_warnings(record=True) as caught:

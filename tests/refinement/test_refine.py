@@ -164,6 +164,7 @@ def test_preserved_gains_are_exact(preserve, dt):
     assert (gap < 1e-11) == ("dc" in preserve)
 
 
+@pytest.mark.slow
 def test_discrete_models_keep_their_feedthrough_unless_it_is_freed():
     model = random_system(2, 5, dt=1)
     assert not reduce(model, 2).model.D.any() and reduce(model, 2, preserve=()).model.D.any()

@@ -21,6 +21,7 @@ def result():
     return reduce(ROOMS, (2, 2, 2), effort=0.1)
 
 
+@pytest.mark.slow
 def test_twins_share_their_matrices_and_keep_their_names(result):
     parts = result.model.subsystems
     assert are_equal(parts) and [part.name for part in parts] == ["room0", "room1", "room2"]

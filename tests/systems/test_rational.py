@@ -153,6 +153,7 @@ def test_responses_are_accurate(order):
     assert response(G + rest, points).ravel() == pytest.approx(wanted, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fast", [1e-3, 1e-6, 1e-9, 1e-12])
 @pytest.mark.parametrize("slow", [s, s**2, s + 1e-4, s - 1e-3, (s + 2) ** 3, s**2 + 1])
 def test_minimal_realization_beside_a_fast_pole(slow, fast):

@@ -119,6 +119,7 @@ def test_closed_forms(G, expected):
     assert values(G)[: len(expected)] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("change", ["gain", "fast", "slow", "states", "equations"])
 def test_the_values_do_not_depend_on_units(name, change):

@@ -24,6 +24,7 @@ def residual(A, E, B, L, discrete):
     return relative_error(-terms, B @ B.T)
 
 
+@pytest.mark.slow
 @subspaces
 @domains
 def test_reported_residual_is_the_true_one(method, discrete):

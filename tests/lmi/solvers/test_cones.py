@@ -76,6 +76,7 @@ def test_tied_block_is_eliminated_last_on_cliques(blocks, edges, width):
     assert holds_strictly(program.inequality, split.values)
 
 
+@pytest.mark.slow
 @graphs
 def test_splitting_keeps_optimum_and_verdict(solver, blocks, edges, width):
     structure, settings = Structure("extended", blocks, edges), SolverSettings(solver)

@@ -43,6 +43,7 @@ def test_optimality_conditions(ports, dt, sparse):
         assert c @ slope(Gr, point) @ b == pytest.approx(c @ slope(G, point) @ b, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0, 1])
 def test_no_nearby_model_is_better(dt):
     G, rng = random_system(1, 20, 2, 3, dt=dt), np.random.default_rng(0)

@@ -49,6 +49,7 @@ def improper(order=8):
     return lmimor.System(A, np.r_[G.B[:, 0], 0, 1], np.r_[G.C[0], -1, 0], E=E)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("dt", [0, 0.1])
 @pytest.mark.parametrize(
@@ -201,6 +202,7 @@ def test_tol_is_met_by_the_measured_error(method, dt):
     assert "measured error" in result.notes[-1]
 
 
+@pytest.mark.slow
 @both
 def test_large_model_stays_sparse(method):
     G = heat_2d(46)

@@ -72,6 +72,7 @@ def test_realization_does_not_matter(method, dt):
         assert same.model.input_names == ("a", "b")
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("rate", [1e-8, 1e8])
 def test_time_unit_does_not_matter(method, rate):

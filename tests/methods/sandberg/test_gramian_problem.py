@@ -13,6 +13,7 @@ from tests.support import diagonal, random_system
 methods = pytest.mark.parametrize("method", ["extended", "generalized"])
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("model", [random_system(0, 4), weak_loop(orders=(3, 2), dt=1)])
 def test_least_trace_by_hand_is_the_trace_objective(method, model):

@@ -40,6 +40,7 @@ def test_static_subsystem(how):
     check(loop, result)
 
 
+@pytest.mark.slow
 @each(STRUCTURED)
 def test_blocks_of_size_zero(how):
     G = weak_loop(dt=1).closed_loop()

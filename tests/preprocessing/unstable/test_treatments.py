@@ -99,6 +99,7 @@ def test_lmi_methods(unstable, dt, method):
     assert result.certificate.verify() == pytest.approx(result.bound)
 
 
+@pytest.mark.slow
 @each_treatment
 @settings(max_examples=8)
 @given(seeds, domains, st.floats(-14, 1))

@@ -75,6 +75,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_bound_is_just_above_the_dense_error(name):
     G, order = MODELS[name]
@@ -273,6 +274,7 @@ def test_the_default_is_certified_at_an_order_beyond_the_projection():
     assert result.error() <= lmimor.verify(result) < 1e-11
 
 
+@pytest.mark.slow
 def test_a_named_method_is_proven_only_on_request(monkeypatch):
     result = lmimor.reduce(LARGE, 4, method="balanced", certify=True)
     assert result.certified and result.error() <= lmimor.verify(result) <= 1.05 * result.error()
