@@ -15,6 +15,7 @@ from lmimor.arrays import EPS
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.error_system import GAIN_NORMS, require_plain
 from lmimor.certificates.hidden import hidden_caveats, without_hidden
+from lmimor.certificates.matching import differences
 from lmimor.certificates.measured import accurate_error, is_within, needs_stability, plain_error
 from lmimor.certificates.verified import Evidence, Verified
 from lmimor.equations.schur import boundary_distance
@@ -68,8 +69,12 @@ def linked(
         return Verified(inner, inner.evidence, (*hidden_caveats(claim), *inner.notes))
     room = _OF_BOUND * bound + _OF_GAIN * _gain(proved.reduced.model)
     found = np.inf
+    # What is measured between a model and itself is rounding.
+    is_itself = claim.norm == "hinf" and not any(
+        differences(claim.reduced.model, claim.original.model)
+    )
     for error, evidence, notes in _errors(claim, proved, name, bound, covers):
-        if error <= bound:
+        if error <= bound + room * is_itself:
             return Verified(bound, evidence, notes)
         if error <= bound + room:
             raised = f"The substitute's bound of {bound:.6g} was raised to cover the models' own."

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 
 import lmimor
+from experiments.soundness.models import case as soundness_case
 from lmimor.certificates.claim import Claim
 from lmimor.certificates.gramian import GramianCertificate
 from lmimor.certificates.gramian_check import CheckedGramians, Gramians, Statement
@@ -258,3 +259,10 @@ def test_the_files_of_reductions_with_a_substitute_verify(options, tmp_path):
         bound = lmimor.verify(tmp_path / "proof.npz")
     assert (bound.evidence, len(said)) == ("proof", 1)
     assert result.error() <= bound <= result.bound
+
+
+def test_a_model_in_better_states_has_no_error_against_itself():
+    task = soundness_case(20182)
+    result = lmimor.reduce(task.model, task.order, **task.options)
+    assert result.model is task.model and result.certificate.substitute is not None
+    assert result.certificate.verify() == result.bound == 0
