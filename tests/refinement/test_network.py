@@ -93,9 +93,10 @@ def test_the_equal_poles_of_a_long_cascade_do_not_scatter():
     assert np.abs(network_poles(loop)[:, None] - own).min(axis=1).max() < 1e-9
 
 
-def keeps_guards(loop, reduced):
+def keeps_guards(loop, reduced, drifts=False):
+    """At an output that drifts, the sensitivity of both loops is unbounded, and has no margin."""
     noise, *margins = (Sweep(reduced).peaks(GRID) / Sweep(loop).peaks(GRID)).max(axis=0)
-    return noise <= 2 and max(margins) <= 1.25
+    return noise <= 2 and max(margins[:1] if drifts else margins) <= 1.25
 
 
 @pytest.mark.slow
@@ -113,7 +114,7 @@ def test_a_network_is_tuned_guarded_and_proven(loop, order, most):
     result = lmimor.reduce(loop, [order if n > order else None for n in loop.orders])
     error = swept_error(loop, result.model, GRID)
     assert result.evidence == "proof" and error <= result.bound <= min(1.01 * error, most)
-    assert keeps_guards(loop, result.model)
+    assert keeps_guards(loop, result.model, drifts=bool(result.hidden_poles))
 
 
 def under_weather(rooms):
